@@ -1,0 +1,46 @@
+# Every target sets up what it needs, inside the checkout.
+UV := .tools/bin/uv
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: setup demo test test-slow lint bench pins clean
+
+setup: $(READY)
+
+# Any Python 3 can install uv, which then finds or fetches Python 3.12. This runs outside the
+# checkout because pyenv refuses to start where .python-version names a version it lacks.
+$(UV):
+	cd / && { python3 -m venv "$(CURDIR)/.tools" && "$(CURDIR)/.tools/bin/pip" install --quiet uv \
+		|| python3 -m pip install --quiet --upgrade --target "$(CURDIR)/.tools" uv; }
+
+$(READY): pyproject.toml requirements-dev.txt | $(UV)
+	$(UV) venv --quiet --allow-existing --python ">=3.12" .venv
+	$(UV) pip install --quiet --compile-bytecode --python .venv -r requirements-dev.txt -e .
+	touch $@
+
+demo: $(READY)
+	$(BIN)/bqr fit data/engel.csv "foodexp ~ income" \
+		--quantile 0.1 --quantile 0.5 --quantile 0.9 --seed 1
+
+test: $(READY)
+	$(BIN)/pytest -q -n 2
+
+test-slow: $(READY)
+	$(BIN)/pytest -q -n 2 -m slow
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/startup.py
+
+pins: | $(UV)
+	$(UV) pip compile --quiet --upgrade --universal --python-version 3.12 --no-header \
+		--no-annotate --all-extras --group dev pyproject.toml -o requirements-dev.txt
+
+clean:
+	rm -rf .venv .tools dist

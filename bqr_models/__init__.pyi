@@ -1,0 +1,11 @@
+from . import models as models
+from . import priors as priors
+from .datasets import load_dataset as load_dataset
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import DataWarning as DataWarning
+from .errors import InputError as InputError
+from .fitting import fit as fit
+from .fitting import sample as sample
+from .inputs.tables import read_table as read_table
+from .results.fit import Fit as Fit
+from .sampling.steps import step_methods as step_methods

@@ -1,0 +1,1 @@
+"""From formulas, tables and files to checked, scaled matrices."""
