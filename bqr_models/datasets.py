@@ -1,0 +1,88 @@
+"""The example data sets that come with the package."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from bqr_models.errors import InputError, listing, suggestion
+
+_HEDONIC_PRICES = (
+    "Harrison and Rubinfeld (1978), Journal of Environmental Economics and Management 5, 81-102"
+)
+_BOSTON_NOTE = (
+    "House values are censored at 50 (16 tracts). The column `black` is derived from the share of "
+    "Black residents and builds in an assumption about race and prices; it is kept only so that "
+    "published results can be reproduced."
+)
+
+# A test holds data/README.md to these words.
+_ATTRS = {
+    "engel": {
+        "source": "Engel's budgets, as used by Koenker and Bassett (1982), Econometrica 50, 43-61.",
+        "terms": "From the R package quantreg, licensed GPL (>= 2).",
+    },
+    "boston": {
+        "source": f"{_HEDONIC_PRICES}.",
+        "terms": "From the R package MASS, licensed GPL-2 or GPL-3.",
+        "note": _BOSTON_NOTE,
+    },
+    "boston_corrected": {
+        "source": f"{_HEDONIC_PRICES}; corrected by Gilley and Pace (1996), ibid. 31, 403-405.",
+        "terms": "From the R package spData, licensed CC0.",
+        "note": _BOSTON_NOTE,
+    },
+    "body": {
+        "source": "Heinz et al. (2003), Journal of Statistics Education 11(2).",
+        "terms": "From the R package openintro, licensed GPL-3.",
+    },
+    "prostate": {
+        "source": "Stamey et al. (1989), Journal of Urology 141, 1076-1083.",
+        "terms": "From the Python package faraway, whose metadata names the MIT licence.",
+        "note": (
+            "The 32nd man's `lweight` is 6.1076 (449 g), a known error for 44.9 g. It is left as "
+            "published."
+        ),
+    },
+}
+
+
+def load_dataset(name: str) -> pd.DataFrame:
+    """Load one of the example data sets.
+
+    Parameters
+    ----------
+    name : {"engel", "boston", "boston_corrected", "body", "prostate"}
+        Food expenditure, Boston house values as first published and as corrected, body
+        measurements, or prostate-specific antigen.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A new frame. Its ``attrs`` hold ``"source"``, ``"terms"`` and, where the data have a known
+        flaw, ``"note"``.
+
+    Raises
+    ------
+    InputError
+        If there is no data set of that name.
+
+    Examples
+    --------
+    >>> load_dataset("engel").shape
+    (235, 2)
+    """
+    if not isinstance(name, str) or name not in _ATTRS:
+        raise InputError(
+            f"There is no data set {name!r}. The names are {listing(_ATTRS)}."
+            + suggestion(name, _ATTRS)
+        )
+    # Arrow parses every float exactly, whatever the version of pandas.
+    frame = pd.read_csv(_folder() / f"{name}.csv", engine="pyarrow")
+    frame.attrs.update(_ATTRS[name])
+    return frame
+
+
+def _folder() -> Path:
+    """Find the files: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).parent
+    return package / "data" if (package / "data").is_dir() else package.parent / "data"
