@@ -1,0 +1,50 @@
+"""A prior for a scale that may be vague, or improper."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.continuous import PositiveContinuous
+from pytensor.raise_op import Assert
+
+from bqr_models.distributions.symbolic import ElementwiseRV, signature
+
+
+class _ScaleRV(ElementwiseRV):
+    name = "scale_prior"
+    extended_signature = signature(3)
+    _print_name = ("ScalePrior", r"\operatorname{ScalePrior}")
+
+    @staticmethod
+    def draw(rng: Any, size: Any, *parameters: Any) -> tuple[Any, Any]:
+        alpha, rate, _ = parameters
+        proper = Assert("The prior on sigma is improper, so it cannot be drawn from.")
+        alpha = proper(alpha, pt.all((alpha > 0) & (rate > 0)))
+        rng, gamma = pt.random.gamma(alpha, scale=1.0, size=size, rng=rng, return_next_rng=True)
+        return rng, rate / pt.maximum(gamma, 1e-100)
+
+
+class ScalePrior(PositiveContinuous):
+    """The inverse gamma density σ^(-alpha-1) exp(-rate/σ), proper or not.
+
+    Samplers begin at `start`. With PyMC's own they would begin at the mode, which a vague prior
+    puts nowhere near the data.
+    """
+
+    rv_type = _ScaleRV
+    rv_op = _ScaleRV.rv_op
+
+    @classmethod
+    def dist(cls, alpha: float, rate: float, start: float, **kwargs: Any) -> Any:
+        """Build the variable without adding it to a model."""
+        return super().dist([np.float64(value) for value in (alpha, rate, start)], **kwargs)
+
+    def support_point(rv: Any, size: Any, alpha: Any, rate: Any, start: Any) -> Any:
+        """Return where samplers begin."""
+        return pt.full(size, start)
+
+    def logp(value: Any, alpha: Any, rate: Any, start: Any) -> Any:
+        """Return the log density."""
+        proper = (alpha > 0) & (rate > 0)
+        constant = pt.switch(proper, alpha * pt.log(rate) - pt.gammaln(alpha), 0.0)
+        return pt.switch(value > 0, constant - (alpha + 1) * pt.log(value) - rate / value, -np.inf)

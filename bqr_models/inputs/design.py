@@ -1,0 +1,170 @@
+"""From a formula and a table to a checked, standardised design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqr_models.errors import DataWarning, InputError, listing, warn
+from bqr_models.inputs import options
+from bqr_models.inputs.collinearity import warn_if_redundant
+from bqr_models.inputs.encoding import Encoder, evaluate_response, require_finite
+from bqr_models.inputs.formulas import parse_formula
+from bqr_models.inputs.frames import as_frame, plain_columns, row_label, take_columns
+from bqr_models.inputs.limits import check_size
+from bqr_models.inputs.scaling import is_constant, standardise
+from bqr_models.kernels.compiling import Floats
+
+
+@dataclass(frozen=True)
+class Design:
+    """The rows that a model is fitted to.
+
+    `columns` has one row per coefficient, the intercept's first. Each predictor in it has had its
+    `centre` subtracted and been divided by its `scale`.
+    """
+
+    formula: str
+    frame: pd.DataFrame  # the columns that the formula reads
+    encoder: Encoder
+    response: pd.Series
+    weights: Floats
+    columns: Floats
+    has_intercept: bool
+    standardized: bool
+    centre: Floats
+    scale: Floats
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The slopes' names."""
+        return self.encoder.names[self.has_intercept :]
+
+    @property
+    def predictors(self) -> Floats:
+        """The slopes' columns."""
+        return self.columns[self.has_intercept :]
+
+    @property
+    def weighted(self) -> bool:
+        """Whether any row's weight differs from one."""
+        return bool((self.weights != 1).any())
+
+    def predictors_of(self, data: Any) -> tuple[pd.Index, Floats]:
+        """Return the index and `predictors` of new data, or of the fitted rows for None."""
+        if data is None:
+            return self.frame.index, self.predictors
+        index, columns = self.encoder.encode(data)
+        predictors = columns[self.has_intercept :]
+        predictors -= self.centre[:, None]
+        predictors /= self.scale[:, None]
+        return index, predictors
+
+    def numeric_response(self) -> Floats:
+        """Return a copy of the response, which must be finite numbers that vary."""
+        name, response = self.response.name, self.response
+        if response.dtype.kind not in "fiub":
+            words = response[pd.to_numeric(response.astype(object), errors="coerce").isna()]
+            example = response if words.empty else words
+            raise InputError(
+                f"The response {name!r} must be numeric, but row {example.index.tolist()[0]!r} is "
+                f"{example.tolist()[0]!r}."
+            )
+        values = response.to_numpy(dtype=np.float64, copy=True)
+        require_finite(str(name), values, response.index)
+        if is_constant(values):
+            raise InputError(f"The response {name!r} is constant: every value is {values[0]:g}.")
+        return values
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    na_action: str = "drop",
+    standardize: bool = True,
+) -> Design:
+    """Check the data, and apply the formula to its usable rows."""
+    options.choice("na_action", na_action, ("drop", "raise"))
+    if not isinstance(standardize, bool | np.bool_):
+        raise InputError(f"standardize must be True or False, not {standardize!r}.")
+    table = as_frame(data)
+    weight_column = weights if isinstance(weights, str) else None
+    parsed = parse_formula(formula, [name for name in table.columns if name != weight_column])
+    used = dict.fromkeys(parsed.columns(parsed.response) + parsed.columns(parsed.predictors))
+    frame, row_weights = _usable_rows(
+        take_columns(table, used), _weights(weights, table), na_action
+    )
+    check_size(parsed, frame)
+    response = evaluate_response(parsed, frame)
+    encoder, columns = Encoder.learn(parsed, frame)
+
+    has_intercept = encoder.names[:1] == ("Intercept",)
+    moments = [
+        standardise(column, row_weights, centred=has_intercept, scaled=standardize)
+        for column in columns[has_intercept:]
+    ]
+    centre, scale = np.reshape(moments, (-1, 2)).T
+    warn_if_redundant(columns[has_intercept:], encoder.names[has_intercept:])
+    return Design(
+        formula=formula,
+        frame=frame,
+        encoder=encoder,
+        response=response,
+        weights=row_weights,
+        columns=columns,
+        has_intercept=has_intercept,
+        standardized=bool(standardize),
+        centre=centre,
+        scale=scale,
+    )
+
+
+def _weights(weights: Any, table: pd.DataFrame) -> Floats:
+    if weights is None:
+        return np.ones(len(table))
+    if isinstance(weights, str):
+        weights = take_columns(table, [weights])[weights]
+    elif isinstance(weights, pd.Series) and not weights.index.equals(table.index):
+        raise InputError("weights is a Series whose index differs from the data's. Align them.")
+    if np.shape(weights) != (len(table),):
+        raise InputError(
+            f"weights must name a column or give one number for each of the {len(table):,} rows, "
+            f"but its shape is {np.shape(weights)}."
+        )
+    try:
+        values = pd.Series(weights).to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"weights must be numbers: {error}") from error
+    if (bad := (values < 0) | np.isinf(values)).any():
+        raise InputError(
+            f"weights must be finite and not negative, but row {row_label(table.index, bad)} has "
+            f"{values[bad][0]:g}."
+        )
+    return values
+
+
+def _usable_rows(
+    frame: pd.DataFrame, weights: Floats, na_action: str
+) -> tuple[pd.DataFrame, Floats]:
+    """Leave out the rows with a missing value or no weight."""
+    if len(frame) == 0:
+        raise InputError("The data have no rows.")
+    gaps = frame.isna().to_numpy()
+    missing = gaps.any(axis=1) | np.isnan(weights)
+    kept = ~missing & (weights > 0)
+    if missing.any():
+        where = [*frame.columns[gaps.any(axis=0)], *(["weights"] * int(np.isnan(weights).any()))]
+        found = f"{missing.sum():,} of {len(frame):,} rows have missing values in {listing(where)}"
+        if na_action == "raise" or missing.all():
+            raise InputError(f"{found}, starting at row {row_label(frame.index, missing)}.")
+        warn(f"{found}, and were dropped.", DataWarning)
+    if kept.sum() < 2:
+        raise InputError(
+            f"A fit needs at least 2 complete rows of positive weight, but there are {kept.sum()}."
+        )
+    if not kept.all():
+        frame, weights = frame[kept], weights[kept]
+    return plain_columns(frame), weights

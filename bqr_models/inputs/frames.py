@@ -1,0 +1,99 @@
+"""Users' tables, as pandas frames with plain column types."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from bqr_models.errors import InputError, suggestion
+
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Convert a pandas, Polars or Arrow table, or a mapping of arrays, naming columns by text."""
+    try:
+        if hasattr(data, "to_pandas"):
+            data = data.to_pandas()
+        elif isinstance(data, Mapping | list) or getattr(getattr(data, "dtype", 0), "names", None):
+            data = pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"data could not be made into a table: {error}") from error
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            "data must be a table with named columns (a pandas, Polars or Arrow frame, or a dict "
+            f"of arrays), not {type(data).__name__}."
+        )
+    return data if all(isinstance(name, str) for name in data.columns) else data.rename(columns=str)
+
+
+def take_columns(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
+    """Return the named columns, each of which must be there exactly once."""
+    repeated = set(frame.columns[frame.columns.duplicated()])
+    for name in names:
+        if name not in frame.columns:
+            raise InputError(f"The data have no column {name!r}.{suggestion(name, frame.columns)}")
+        if name in repeated:
+            raise InputError(f"The data have more than one column named {name!r}.")
+    return frame[list(names)]
+
+
+def plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give every column of a frame without gaps a type that formulas treat as users expect."""
+    odd = [name for name, dtype in frame.dtypes.items() if dtype not in (np.float64, np.int64)]
+    if not odd:
+        return frame
+    frame = frame.copy(deep=False)
+    for name in odd:
+        frame[name] = _plain(frame[name])
+    return frame
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    if column.dtype.kind in "mM":
+        return column
+    held = types.infer_dtype(column)
+    if held == "boolean":
+        return column.astype(bool)
+    if held == "integer" and (column.empty or max(-int(column.min()), int(column.max())) < 2**63):
+        return column.astype(np.int64)  # narrow integers overflow in a term such as I(x**2)
+    if held in _NUMERIC_OBJECTS:
+        return column.astype(np.float64)
+    if held == "complex":
+        raise InputError(f"Column {column.name!r} holds complex numbers.")
+    if held == "date":
+        return pd.to_datetime(column)
+    return column.astype(str).astype(object)
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Whether a formula codes this plain column as a factor."""
+    return column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def refuse_numbers_as_text(column: pd.Series) -> None:
+    """Refuse a text column that is mostly numbers: it would become a factor in silence."""
+    if column.dtype != object or column.empty:
+        return
+    counts = column.value_counts(sort=False)
+    numeric = counts.index.str.fullmatch(r"\s*[-+−]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?\s*")
+    if counts[numeric].sum() <= len(column) / 2:
+        return
+    if numeric.all():
+        found = f"holds numbers as text, such as {column.iloc[0]!r}"
+    else:
+        word = counts.index[~numeric][0]
+        found = f"is mostly numbers, but row {row_label(column.index, column == word)} is {word!r}"
+    raise InputError(
+        f"Column {column.name!r} {found}. Make the column numeric or, if it is a factor, wrap it "
+        "in C() in the formula."
+    )
+
+
+def row_label(index: pd.Index, mask: Any) -> str:
+    """Name the first row at which `mask` holds."""
+    return repr(index[np.asarray(mask)][:1].tolist()[0])

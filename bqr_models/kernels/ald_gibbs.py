@@ -1,0 +1,90 @@
+"""The conjugate sweep for the asymmetric Laplace likelihood (Kozumi and Kobayashi 2011).
+
+With v ~ Exponential(rate τ(1-τ)/σ), y | v is N(x'β + (1-2τ)v, 2σv). A sweep draws σ with v
+integrated out, then the prior's variances, then v, then all the coefficients at once.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from bqr_models.kernels.approximation import dispersal
+from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.gaussian import GaussianBlock, draw_coefficients, gaussian_block
+from bqr_models.kernels.linalg import residuals
+from bqr_models.kernels.prior import PriorState, draw_sigma, record, update_prior
+from bqr_models.kernels.random import Stream, mixing_variable, new_stream, normal, uniform
+
+
+def gibbs_starter(rows: Rows, level: float, new_prior: Callable[[], PriorState]) -> Starter:
+    """Prepare chains of conjugate sweeps."""
+    size, count = rows.columns.shape
+    disperse = dispersal(rows, level, new_prior())
+    # With few rows to a column the prior dominates, and there over-relaxing would slow the tails.
+    relaxation = -0.8 if count >= 4 * size else 0.0
+    # The sweep takes shorter steps at extreme levels, so a draw there is several sweeps.
+    sweeps = min(round(0.25 / (level * (1 - level))), 15) | 1
+
+    def start(rng: np.random.Generator) -> Chain:
+        block = gaussian_block(size, count)
+        state = disperse(rng), np.ones(1), np.empty(count)
+        return functools.partial(
+            _run, new_stream(rng), rows, level, new_prior(), block, relaxation, sweeps, *state
+        )
+
+    return start
+
+
+@kernel
+def check_loss(residual: Floats, weights: Floats, level: float) -> float:
+    """Return Σ wᵢ ρ(rᵢ), where ρ(r) = r (τ - 1[r < 0])."""
+    total = 0.0
+    for i in range(len(residual)):
+        total += weights[i] * residual[i] * (level - (residual[i] < 0.0))
+    return total
+
+
+@kernel
+def draw_mixing(
+    stream: Stream, residual: Floats, weights: Floats, sigma: float, block: GaussianBlock
+) -> None:
+    """Draw each row's v into ``block.target``, and set the precision that it implies."""
+    mixing, root = block.target, block.root_precision
+    for i in range(len(residual)):  # drawn first, so that the arithmetic below vectorises
+        mixing[i], root[i] = normal(stream), uniform(stream)
+    for i in range(len(residual)):
+        scale = sigma / weights[i]
+        mixing[i] = mixing_variable(abs(residual[i]), scale, mixing[i], root[i])
+        root[i] = 1.0 / math.sqrt(2.0 * scale * mixing[i])
+
+
+@kernel
+def _run(
+    stream: Stream,
+    rows: Rows,
+    level: float,
+    prior: PriorState,
+    block: GaussianBlock,
+    relaxation: float,
+    sweeps: int,
+    coefficients: Floats,
+    sigma: Floats,
+    residual: Floats,
+    out: Floats,
+    tuning: bool,
+) -> None:
+    total_weight = rows.weights.sum()
+    for draw in range(len(out)):
+        for _ in range(sweeps):
+            residuals(rows.columns, 0, rows.response, coefficients, residual)
+            loss = check_loss(residual, rows.weights, level)
+            sigma[0] = draw_sigma(stream, prior, coefficients, total_weight, loss)
+            update_prior(stream, prior, coefficients, sigma[0])
+            draw_mixing(stream, residual, rows.weights, sigma[0], block)
+            for i in range(len(residual)):
+                block.target[i] = rows.response[i] - (1.0 - 2.0 * level) * block.target[i]
+            draw_coefficients(stream, block, rows.columns, prior, relaxation, coefficients)
+        record(coefficients, sigma, prior, out[draw])

@@ -1,0 +1,120 @@
+"""A normal approximation to the asymmetric Laplace posterior, which centres the samplers.
+
+The check loss has no curvature, but its average over a normal distribution has. Newton steps on
+that average, with the distribution shrinking to the posterior's width, reach the Gaussian
+variational fit. A poor result costs speed, never correctness.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+from scipy.special import ndtr
+
+from bqr_models.kernels.chain import Rows
+from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.prior import PriorState
+
+_BATCH = 8192
+_MOST_STEPS = 60
+
+
+class Approximation(NamedTuple):
+    """The posterior is near N(centre, factor·factor'). The loss has this slope and curvature."""
+
+    centre: Floats
+    factor: Floats
+    slope: Floats
+    curvature: Floats
+
+    def dispersed(self, rng: np.random.Generator) -> Floats:
+        """Return a start twice as far out as a typical draw, so that R-hat can tell."""
+        return self.centre + 2 * self.factor @ rng.standard_normal(len(self.centre))
+
+
+def batches(rows: Rows) -> Iterator[Rows]:
+    """Split the rows, to keep temporary arrays small."""
+    for start in range(0, len(rows.response), _BATCH):
+        yield Rows(*(array[..., start : start + _BATCH] for array in rows))
+
+
+def approximate(rows: Rows, level: float, prior: PriorState) -> Approximation:
+    """Approximate the posterior, holding the prior's variances at their starting values."""
+    size, total_weight = len(rows.columns), rows.weights.sum()
+    prior_precision = 1 / prior.variance
+    centre, precision = _least_squares(rows, prior)
+    widening = 1.0
+    for _ in range(_MOST_STEPS):
+        root = _root(precision)
+        loss, gradient, curvature = _averaged_loss(rows, level, centre, widening * _inverse(root).T)
+        sigma = (loss + prior.sigma_rate) / (total_weight + prior.sigma_shape)
+        # Mixing in the last value stops a direction with few rows near the plane from swinging.
+        fresh = 0.7 * (curvature / sigma + np.diag(prior_precision)) + 0.3 * precision
+        pull = -gradient / sigma - prior_precision * (centre - prior.mean)
+        step = cho_solve((_root(fresh), True), pull, check_finite=False)
+        # The curvature holds only as far as the loss was averaged.
+        step /= max(1.0, np.linalg.norm(root.T @ step) / (widening * math.sqrt(size)))
+        centre = centre + step
+        narrowing = math.sqrt(np.trace(cho_solve((root, True), fresh, check_finite=False)) / size)
+        length = math.sqrt(max(step @ fresh @ step, 0.0) / size)
+        settled = widening == 1.0 and length < 0.05 and abs(narrowing - 1) < 0.02
+        precision, widening = fresh, max(1.0, length, widening * narrowing / 3)
+        if settled:
+            break
+    slope = gradient + curvature @ step
+    return Approximation(centre, _inverse(_root(precision)).T, slope, curvature)
+
+
+def dispersal(
+    rows: Rows, level: float, prior: PriorState
+) -> Callable[[np.random.Generator], Floats]:
+    """Return a source of dispersed starts, even where approximating would cost too much."""
+    size, count = rows.columns.shape
+    if size < min(count, 200):
+        return approximate(rows, level, prior).dispersed
+    norms = np.linalg.norm(rows.columns, axis=1)
+    spread = np.linalg.norm(rows.response) / (math.sqrt(size) * np.where(norms > 0, norms, np.inf))
+    return lambda rng: spread * rng.standard_normal(size)
+
+
+def _least_squares(rows: Rows, prior: PriorState) -> tuple[Floats, Floats]:
+    """Return a ridge fit, and a precision wide enough to reach most of its residuals."""
+    size, total_weight = len(rows.columns), rows.weights.sum()
+    gram = sum((part.columns * part.weights) @ part.columns.T for part in batches(rows))
+    moment = rows.columns @ (rows.weights * rows.response)
+    ridge = np.diag(1e-8 * np.diag(gram) + 1e-12)
+    centre = cho_solve((_root(gram + ridge), True), moment, check_finite=False)
+    spread = rows.weights @ np.abs(rows.response - centre @ rows.columns) + prior.sigma_rate
+    return centre, gram * size * total_weight / spread**2 + np.diag(1 / prior.variance)
+
+
+def _averaged_loss(
+    rows: Rows, level: float, centre: Floats, factor: Floats
+) -> tuple[float, Floats, Floats]:
+    """Return the loss at `centre`, and its mean gradient and Hessian over β = centre + factor·z."""
+    loss, gradient, curvature = 0.0, np.zeros_like(centre), np.zeros_like(factor)
+    for columns, response, weights in batches(rows):
+        residual = response - centre @ columns
+        sd = row_spreads(columns, factor)
+        distance = np.clip(residual / sd, -30, 30)
+        loss += weights @ (residual * (level - (residual < 0)))
+        gradient -= columns @ (weights * (level - ndtr(-distance)))
+        density = np.exp(-0.5 * distance**2) / (math.sqrt(2 * math.pi) * sd)
+        curvature += (columns * (weights * density)) @ columns.T
+    return loss, gradient, curvature
+
+
+def row_spreads(columns: Floats, factor: Floats) -> Floats:
+    """Return ‖factor'xᵢ‖ for each row: the sd of its fitted value."""
+    whitened = factor.T @ columns
+    return np.maximum(np.sqrt(np.einsum("ji,ji->i", whitened, whitened)), 1e-100)
+
+
+def _root(matrix: Floats) -> Floats:
+    return np.linalg.cholesky(matrix + np.diag(1e-12 * np.diag(matrix)))
+
+
+def _inverse(root: Floats) -> Floats:
+    return solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)

@@ -1,0 +1,64 @@
+"""How kernels are compiled and cached on disk."""
+
+import functools
+import hashlib
+import inspect
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Integers = NDArray[np.int64]
+
+_OPTIONS = {
+    "cache": True,
+    "error_model": "numpy",
+    # Enough to vectorise sums, while NaN and infinity keep their meaning.
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    # Without Numba's runtime a kernel cannot allocate, and pays nothing to count references.
+    "_nrt": False,
+}
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile `function` on first use. It releases the GIL, so chains can run in threads."""
+    with _cache_for(function):
+        return cast(F, numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+@functools.cache
+def callback(function: Any, signature: Any) -> Any:
+    """Compile a kernel so that another can call it by address, and both stay cached."""
+    with _cache_for(function.py_func):
+        return numba.cfunc(signature, **_OPTIONS)(function.py_func)
+
+
+@contextmanager
+def _cache_for(function: Callable[..., Any]) -> Iterator[None]:
+    """Key the cache on every kernel file that `function` draws on: Numba watches only its own."""
+    configured = numba.config.CACHE_DIR
+    home = configured or Path(__file__).parent / "__pycache__"
+    numba.config.CACHE_DIR = os.fspath(Path(home, _fingerprint(function.__module__)))
+    try:
+        yield
+    finally:
+        numba.config.CACHE_DIR = configured
+
+
+@functools.cache
+def _fingerprint(module_name: str) -> str:
+    module = sys.modules[module_name]
+    origins = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
+    imported = sorted(name for name in origins - {module_name} if name.startswith(__package__))
+    try:
+        source = inspect.getsource(module)
+    except (OSError, TypeError):  # a notebook has no file
+        source = ""
+    return hashlib.sha256("".join([source, *map(_fingerprint, imported)]).encode()).hexdigest()[:12]

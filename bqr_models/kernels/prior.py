@@ -1,0 +1,93 @@
+"""What a kernel knows of the priors.
+
+The coefficients are the intercepts followed by the slopes. Each is normal given its variance,
+and a prior's own compiled update redraws the slopes' variances.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.linalg import copy
+from bqr_models.kernels.random import Stream, gamma
+
+_VECTOR = types.float64[::1]
+#: update(stream, slopes, variance, state, settings)
+UPDATE_SIGNATURE = types.void(types.uint64[::1], _VECTOR, _VECTOR, _VECTOR, _VECTOR)
+
+
+class PriorState(NamedTuple):
+    """One chain's prior. `variance` and `state` change as it runs."""
+
+    update: int  # address of the compiled update
+    settings: Floats  # its fixed hyperparameters
+    state: Floats  # its sampled ones, with those that the model declares first
+    recorded: int  # how many of those the model declares
+    relative: Floats  # the slopes' variances; in units of σ if `follows_sigma`
+    follows_sigma: bool
+    mean: Floats  # of every coefficient
+    variance: Floats  # of every coefficient
+    scaled_slopes: Floats
+    sigma_shape: float  # σ is inverse gamma
+    sigma_rate: float
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kinds = [context.get_value_type(kind) for kind in UPDATE_SIGNATURE.args]
+        shape = ir.FunctionType(context.get_value_type(types.void), kinds)
+        unpacked = [builder.extract_value(values[1], i) for i in range(len(kinds))]
+        builder.call(builder.inttoptr(values[0], shape.as_pointer()), unpacked)
+
+    return types.void(types.int64, types.Tuple(UPDATE_SIGNATURE.args)), generate
+
+
+@kernel
+def sigma_terms(prior: PriorState, coefficients: Floats) -> tuple[float, float]:
+    """Return the shape and rate that the priors contribute to σ's inverse gamma conditional."""
+    shape, rate = prior.sigma_shape, prior.sigma_rate
+    if prior.follows_sigma:
+        slopes = coefficients[len(coefficients) - len(prior.relative) :]
+        for j in range(len(slopes)):
+            if prior.relative[j] > 0.0:
+                shape += 0.5
+                rate += 0.5 * slopes[j] ** 2 / prior.relative[j]
+    return shape, rate
+
+
+@kernel
+def draw_sigma(
+    stream: Stream, prior: PriorState, coefficients: Floats, total_weight: float, loss: float
+) -> float:
+    """Draw σ given the coefficients, under a likelihood σ^(-total_weight) exp(-loss / σ)."""
+    shape, rate = sigma_terms(prior, coefficients)
+    return (rate + loss) / gamma(stream, shape + total_weight)
+
+
+@kernel
+def update_prior(stream: Stream, prior: PriorState, coefficients: Floats, sigma: float) -> None:
+    """Redraw the prior's hyperparameters, and refresh the variances that follow from them."""
+    count = len(prior.relative)
+    first = len(coefficients) - count
+    unit = sigma if prior.follows_sigma else 1.0
+    for j in range(count):
+        prior.scaled_slopes[j] = coefficients[first + j] / math.sqrt(unit)
+    if count:
+        _call(
+            prior.update, (stream, prior.scaled_slopes, prior.relative, prior.state, prior.settings)
+        )
+    for j in range(count):
+        prior.variance[first + j] = prior.relative[j] * unit
+
+
+@kernel
+def record(coefficients: Floats, parameters: Floats, prior: PriorState, out: Floats) -> None:
+    """Write one draw: the coefficients, the likelihood's parameters, then the prior's."""
+    copy(coefficients, out)
+    copy(parameters, out[len(coefficients) :])
+    copy(prior.state[: prior.recorded], out[len(coefficients) + len(parameters) :])

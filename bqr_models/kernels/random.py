@@ -1,0 +1,122 @@
+"""Random numbers from a state that is a plain array.
+
+Handing a ``np.random.Generator`` to Numba costs as much as a whole sweep on small data. The bits
+are Blackman and Vigna's xoshiro256++, and the normal and gamma draws follow Marsaglia and Tsang.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bqr_models.kernels.compiling import Floats, kernel
+
+type Stream = NDArray[np.uint64]
+
+_LAYERS = 256
+_TAIL_START = 3.6541528853610088
+
+
+def _ziggurat_edges() -> Floats:
+    """Return the right edges of equal-area layers under exp(-x²/2), widest first."""
+    height = math.exp(-(_TAIL_START**2) / 2)
+    area = _TAIL_START * height + math.sqrt(math.pi / 2) * math.erfc(_TAIL_START / math.sqrt(2))
+    edges = [area / height, _TAIL_START]
+    while len(edges) < _LAYERS:
+        height += area / edges[-1]
+        edges.append(math.sqrt(-2 * math.log(height)))
+    return np.array([*edges, 0.0])
+
+
+_EDGES = _ziggurat_edges()
+_HEIGHTS = np.exp(-(_EDGES**2) / 2)
+
+
+def new_stream(rng: np.random.Generator) -> Stream:
+    """Seed a stream from a NumPy generator."""
+    return rng.integers(1, 2**64, size=4, dtype=np.uint64)
+
+
+@kernel
+def _rotate(word: np.uint64, places: int) -> np.uint64:
+    return (word << np.uint64(places)) | (word >> np.uint64(64 - places))
+
+
+@kernel
+def _bits(stream: Stream) -> np.uint64:
+    a, b, c, d = stream[0], stream[1], stream[2] ^ stream[0], stream[3] ^ stream[1]
+    result = _rotate(a + stream[3], 23) + a
+    stream[0], stream[1] = a ^ d, b ^ c
+    stream[2], stream[3] = c ^ (b << np.uint64(17)), _rotate(d, 45)
+    return result
+
+
+@kernel
+def uniform(stream: Stream) -> float:
+    """Draw from the open interval (0, 1)."""
+    return (float(np.int64(_bits(stream) >> np.uint64(12))) + 0.5) * 2.0**-52
+
+
+@kernel
+def exponential(stream: Stream) -> float:
+    """Draw from the exponential distribution with mean one."""
+    return -math.log(uniform(stream))
+
+
+@kernel
+def _normal_candidate(stream: Stream) -> tuple[float, np.uint64]:
+    word = _bits(stream)
+    layer = word & np.uint64(_LAYERS - 1)
+    return float(np.int64(word) >> 11) * 2.0**-52 * _EDGES[layer], layer
+
+
+@kernel
+def _normal_off_core(stream: Stream, x: float, layer: np.uint64) -> float:
+    while abs(x) >= _EDGES[layer + np.uint64(1)]:
+        if layer == 0:
+            while True:
+                excess = exponential(stream) / _TAIL_START
+                if 2.0 * exponential(stream) > excess * excess:
+                    return math.copysign(_TAIL_START + excess, x)
+        bottom, top = _HEIGHTS[layer], _HEIGHTS[layer + np.uint64(1)]
+        if bottom + uniform(stream) * (top - bottom) < math.exp(-0.5 * x * x):
+            break
+        x, layer = _normal_candidate(stream)
+    return x
+
+
+@kernel
+def normal(stream: Stream) -> float:
+    """Draw from the standard normal distribution."""
+    x, layer = _normal_candidate(stream)
+    if abs(x) < _EDGES[layer + np.uint64(1)]:
+        return x
+    return _normal_off_core(stream, x, layer)
+
+
+@kernel
+def gamma(stream: Stream, shape: float) -> float:
+    """Draw from the gamma distribution with rate one."""
+    boost = 1.0
+    if shape < 1.0:
+        boost = uniform(stream) ** (1.0 / shape)
+        shape += 1.0
+    mode = shape - 1.0 / 3.0
+    spread = 1.0 / math.sqrt(9.0 * mode)
+    while True:
+        x = normal(stream)
+        cube = (1.0 + spread * x) ** 3
+        if cube > 0.0 and -exponential(stream) < 0.5 * x * x + mode * (1.0 - cube + math.log(cube)):
+            return max(boost * mode * cube, 1e-300)
+
+
+@kernel
+def mixing_variable(distance: float, scale: float, gaussian: float, chance: float) -> float:
+    """Turn a normal and a uniform draw into v with density ∝ v^(-1/2) exp(-(v + d²/v) / (4 scale)).
+
+    1/v is inverse Gaussian with mean 1/d and shape 1/(2 scale). This form is stable at d = 0.
+    """
+    spread = scale * gaussian * gaussian
+    root = distance + spread + math.sqrt(spread * (spread + 2.0 * distance))
+    value = root if chance * (root + distance) <= root else distance * distance / root
+    return max(value, 1e-150)

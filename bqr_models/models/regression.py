@@ -1,0 +1,187 @@
+"""A design, a likelihood and a prior: all that declaring, sampling and summarising share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from bqr_models.inputs import options
+from bqr_models.inputs.design import Design
+from bqr_models.inputs.scaling import standardise
+from bqr_models.kernels.chain import Rows, Starter
+from bqr_models.kernels.compiling import Floats, callback
+from bqr_models.kernels.prior import UPDATE_SIGNATURE, PriorState
+from bqr_models.priors.base import Prior
+
+#: Draws of each variable in the user's units, with the sample dimensions first.
+type Draws = Mapping[str, Floats]
+
+
+class Likelihood(ABC):
+    """What differs from one model to the next. Each method serves one later stage."""
+
+    title: ClassVar[str]
+    #: The variables that a summary lists after the coefficients.
+    reported: ClassVar[tuple[str, ...]] = ("sigma",)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The fixed quantile levels, each with a posterior of its own. Empty if there are none."""
+        return ()
+
+    @abstractmethod
+    def declare(self, regression: Regression) -> None:
+        """Add the parameters and the observed ``y`` to the model in context."""
+
+    @abstractmethod
+    def samplers(self, regression: Regression) -> tuple[str, ...]:
+        """Name the samplers that are exact for this model, the fastest first."""
+
+    @abstractmethod
+    def starters(self, regression: Regression, sampler: str) -> list[Starter]:
+        """Prepare a compiled sampler, for each posterior."""
+
+    @abstractmethod
+    def width(self, regression: Regression) -> int:
+        """Count the numbers in a kernel's draw, before the prior's."""
+
+    @abstractmethod
+    def unpack(self, regression: Regression, recorded: Floats) -> dict[str, Floats]:
+        """Name those numbers, which lie along the last axis, and put them in the user's units."""
+
+    @abstractmethod
+    def quantile_offset(self, draws: Draws, level: float) -> Floats | float:
+        """Return how far the conditional quantile lies above intercept + x'β."""
+
+    def score_variance(self, regression: Regression, draws: Draws, level: float) -> Floats | None:
+        """Return the sampling variance of the log likelihood's gradient in the coefficients.
+
+        It is the middle term of the adjusted covariance. None means that there is no adjustment.
+        """
+        return None
+
+    def cautions(self, regression: Regression, posteriors: list[Draws]) -> list[str]:
+        """Describe anything about the data that makes this fit unreliable."""
+        return []
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One model. Kernels and priors work on (y - centre) / scale, and the design's columns."""
+
+    design: Design
+    likelihood: Likelihood
+    prior: Prior
+    observed: Floats
+    centre: float
+    scale: float
+    spread: float  # the response's sd, on the working scale
+    intercept_prior: tuple[float, float]  # mean and sd at the predictors' centre, likewise
+    sigma_prior: tuple[float, float]  # shape and rate, likewise
+
+    @property
+    def slope_unit(self) -> Floats:
+        """A working slope of one, in the user's units."""
+        return self.scale / self.design.scale
+
+    @property
+    def batch(self) -> tuple[str, ...]:
+        """The dimension that several levels add to every variable."""
+        return ("tau",) if len(self.likelihood.levels) > 1 else ()
+
+    def rows(self) -> Rows:
+        """Return the data as kernels take them."""
+        response = (self.observed - self.centre) / self.scale
+        return Rows(self.design.columns, response, self.design.weights)
+
+    def prior_state(self) -> PriorState:
+        """Return a new chain's prior."""
+        relative, state = self.prior.start(self.design)
+        mean, sd = np.tile(self.intercept_prior, (self.design.has_intercept, 1)).T
+        return PriorState(
+            update=callback(self.prior.update, UPDATE_SIGNATURE).address,
+            settings=self.prior.settings(self.design),
+            state=state,
+            recorded=sum(self.hyperparameter_sizes().values()),
+            relative=relative,
+            follows_sigma=self.prior.follows_sigma,
+            mean=np.concatenate([mean, np.zeros_like(relative)]),
+            variance=np.concatenate([sd**2, relative]),
+            scaled_slopes=np.empty_like(relative),
+            sigma_shape=self.sigma_prior[0],
+            sigma_rate=self.sigma_prior[1],
+        )
+
+    def hyperparameter_sizes(self) -> dict[str, int]:
+        """Count the entries of each of the prior's declared variables."""
+        terms = len(self.design.terms)
+        return {name: terms if dims else 1 for name, dims in self.prior.sampled.items() if terms}
+
+    @property
+    def width(self) -> int:
+        """How many numbers a kernel records for each draw."""
+        return self.likelihood.width(self) + sum(self.hyperparameter_sizes().values())
+
+    def unpack(self, recorded: Floats) -> dict[str, Floats]:
+        """Turn a kernel's draws into the model's variables."""
+        start = self.likelihood.width(self)
+        variables = self.likelihood.unpack(self, recorded[..., :start])
+        for name, size in self.hyperparameter_sizes().items():
+            block = recorded[..., start : start + size]
+            variables[name] = block if self.prior.sampled[name] else block[..., 0]
+            start += size
+        return variables
+
+    def to_user_units(self, coefficients: Floats) -> dict[str, Floats]:
+        """Turn working coefficients, along the last axis, into ``intercept`` and ``beta``."""
+        beta = coefficients[..., self.design.has_intercept :] * self.slope_unit
+        variables = {}
+        if self.design.has_intercept:
+            at_centre = self.centre + self.scale * coefficients[..., 0]
+            variables["intercept"] = at_centre - beta @ self.design.centre
+        return variables | ({"beta": beta} if self.design.terms else {})
+
+    def centred_coefficients(self, draws: Draws) -> tuple[Floats, Floats]:
+        """Return the fitted value at the predictors' centre, and the slopes on `predictors`."""
+        beta = draws["beta"] if self.design.terms else np.empty((*draws["intercept"].shape, 0))
+        return draws.get("intercept", 0.0) + beta @ self.design.centre, beta * self.design.scale
+
+
+def build_regression(
+    design: Design,
+    likelihood: Likelihood,
+    prior: Prior,
+    *,
+    intercept_prior: Any = None,
+    sigma_prior: Any = None,
+) -> Regression:
+    """Put the response on its working scale, and fill in the default priors."""
+    observed = design.numeric_response()
+    working = observed.copy()
+    centre, scale = standardise(
+        working, design.weights, centred=design.has_intercept, scaled=design.standardized
+    )
+    _, spread = standardise(working, design.weights, centred=True, scaled=True)
+
+    if intercept_prior is None:
+        mean, sd = 0.0, 100 * spread
+    else:
+        mean, sd = options.pair("intercept_prior", intercept_prior, "mean, sd")
+        mean = (options.number("intercept_prior's mean", mean) - centre) / scale
+        sd = options.number("intercept_prior's sd", sd, above=0) / scale
+
+    if sigma_prior is not None:
+        shape, rate = options.pair("sigma_prior", sigma_prior, "shape, rate")
+        shape = options.number("sigma_prior's shape", shape, above=0)
+        rate = options.number("sigma_prior's rate", rate, above=0) / scale
+    elif len(design.columns) < len(observed):
+        shape, rate = 0.01, 1e-8 * spread
+    else:  # a plane can pass through every row, so only the prior keeps σ from zero
+        shape, rate = 1.0, 0.025 * spread
+    return Regression(
+        design, likelihood, prior, observed, centre, scale, spread, (mean, sd), (shape, rate)
+    )

@@ -1,0 +1,1 @@
+"""What a fit says: summaries, selection, prediction and diagnostics."""

@@ -1,0 +1,88 @@
+"""Whether the chains can be trusted."""
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from bqr_models.kernels.compiling import Floats
+from bqr_models.results.posterior import Posterior
+
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+_FEWEST_DRAWS = 4
+_SUSPECTS = 2
+
+
+def convergence_columns(draws: Floats) -> dict[str, Floats]:
+    """Return ArviZ's bulk ESS, tail ESS and R-hat for each entry of (entry, chain, draw)."""
+    entries, chains, length = draws.shape
+    columns = {name: np.full(entries, np.nan) for name in ("ess_bulk", "ess_tail", "r_hat")}
+    varying = np.ptp(draws, axis=(1, 2)) > 0
+    if length >= _FEWEST_DRAWS and varying.any():
+        with np.errstate(invalid="ignore", divide="ignore"):
+            moving = draws[varying]
+            columns["ess_bulk"][varying] = array_stats.ess(moving, method="bulk")
+            columns["ess_tail"][varying] = array_stats.ess(moving, method="tail", prob=(0.05, 0.95))
+            if chains > 1:
+                columns["r_hat"][varying] = array_stats.rhat(moving)
+    return columns
+
+
+def convergence_problems(posteriors: list[Posterior], idata: xr.DataTree) -> list[str]:
+    """Describe poor mixing of the coefficients, and divergences, with what to do about each."""
+    problems = [problem for posterior in posteriors if (problem := _poor_mixing(posterior))]
+    statistics = idata.children.get("sample_stats", {})
+    if "diverging" in statistics and (divergences := int(statistics["diverging"].sum())):
+        problems.append(
+            f"NUTS had {divergences:,} divergences, so the draws may be biased. Use "
+            'sampler="auto", or for a model that you have extended, pm.sample(target_accept=0.95).'
+        )
+    return problems
+
+
+def _poor_mixing(posterior: Posterior) -> str | None:
+    draws, where = posterior.coefficients, ""
+    if posterior.regression.batch:
+        where = f" at level {posterior.level:g}"
+    if not np.isfinite(draws).all():
+        return f"Some draws{where} are not finite. Look for extreme values or priors."
+    if draws.shape[2] < _FEWEST_DRAWS:
+        return f"There are too few draws{where} to judge convergence. Raise `draws`."
+    suspects = _suspects(draws)
+    names = [posterior.coefficient_names[j] for j in suspects]
+    columns = convergence_columns(draws[suspects])
+    r_hat = np.nan_to_num(columns["r_hat"], nan=1.0)
+    ess = np.nan_to_num(np.fmin(columns["ess_bulk"], columns["ess_tail"]), nan=np.inf)
+    found = []
+    if (r_hat > MOST_R_HAT).any():
+        found.append(
+            f"R-hat is {r_hat.max():.3f} for {names[r_hat.argmax()]!r} (over {MOST_R_HAT})"
+        )
+    if (ess < LEAST_ESS).any():
+        found.append(
+            f"the effective sample size is {ess.min():.0f} for {names[ess.argmin()]!r} "
+            f"(under {LEAST_ESS})"
+        )
+    if not found:
+        return None
+    return f"The chains{where} have not converged: {' and '.join(found)}. Raise `draws` and `tune`."
+
+
+def _suspects(draws: Floats) -> list[int]:
+    """Pick the coefficients worth ArviZ's rank diagnostics, which can cost more than sampling.
+
+    Means of long batches vary more than independent draws would let them when chains are slow or
+    disagree. The same test on the distances from the mean covers the tails.
+    """
+    entries, chains, length = draws.shape
+    batch = max(1, length // 16)
+    whole = draws[..., : length // batch * batch]
+    centred = whole - whole.mean(axis=(1, 2), keepdims=True)
+    slowness = np.zeros(entries)
+    for series in (centred, np.abs(centred)):
+        between = series.reshape(entries, -1, batch).mean(axis=2).var(axis=1)
+        within = series.var(axis=(1, 2))
+        slowness = np.fmax(slowness, batch * between / np.where(within > 0, within, np.inf))
+    rough_ess = chains * length / np.maximum(slowness, 1e-9)
+    doubtful = int((rough_ess < 3 * LEAST_ESS).sum())
+    return np.argsort(rough_ess)[: min(max(doubtful, _SUSPECTS), 50)].tolist()

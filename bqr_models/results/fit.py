@@ -1,0 +1,183 @@
+"""The result of sampling a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from bqr_models.errors import ConvergenceWarning, DataWarning
+from bqr_models.inputs import options
+from bqr_models.models.declaration import additions, regression_of
+from bqr_models.results import selection
+from bqr_models.results.diagnostics import convergence_problems
+from bqr_models.results.display import Report, interval_advice
+from bqr_models.results.posterior import split_posterior
+from bqr_models.results.prediction import Prediction
+from bqr_models.results.summary import stack_levels, summarise
+
+type Levels = float | Sequence[float] | None
+
+
+class Fit:
+    """A model and its posterior draws.
+
+    `bqr_models.fit` and `bqr_models.sample` return one. ``Fit(model, idata)`` also wraps the draws
+    that ``pm.sample`` made from a factory's model.
+
+    Attributes
+    ----------
+    model : pm.Model
+    idata : xarray.DataTree
+        ArviZ's tree. Its posterior is in the data's units.
+    """
+
+    def __init__(self, model: pm.Model, idata: xr.DataTree) -> None:
+        self.model, self.idata = model, idata
+        self._regression = regression_of(model)
+        self._posteriors = split_posterior(
+            self._regression, idata.children["posterior"], adjustable=not additions(model)
+        )
+
+    @property
+    def sampler(self) -> str:
+        """The sampler that ran, or "pm.sample" for draws made there."""
+        return self.idata["posterior"].attrs.get("sampler", "pm.sample")
+
+    @property
+    def warnings(self) -> list[Warning]:
+        """What is doubtful about the data or the chains. Empty for a healthy fit."""
+        draws = [posterior.draws for posterior in self._posteriors]
+        cautions = self._regression.likelihood.cautions(self._regression, draws)
+        problems = convergence_problems(self._posteriors, self.idata)
+        return [*map(DataWarning, cautions), *map(ConvergenceWarning, problems)]
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the coefficients and the likelihood's parameters.
+
+        Parameters
+        ----------
+        prob : float
+            The intervals' probability.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, or by (tau, term) for several levels. The columns are the posterior
+            ``mean`` and ``sd``; the highest-density interval ``hdi_lower``, ``hdi_upper``; for
+            `ald`, the adjusted ``adj_sd``, ``adj_lower``, ``adj_upper``, which are the ones to
+            report; and ``ess_bulk``, ``ess_tail``, ``r_hat``.
+        """
+        prob = options.probability("prob", prob)
+        tables = [summarise(posterior, prob) for posterior in self._posteriors]
+        return stack_levels(self._posteriors, tables)
+
+    def select(self, prob: float = 0.95, rule: str = "hdi") -> pd.DataFrame:
+        """Decide which slopes differ from zero.
+
+        Parameters
+        ----------
+        prob : float
+            The interval's probability.
+        rule : {"hdi", "adjusted", "inclusion"}
+            Select a term when its highest-density or adjusted interval excludes zero, or when its
+            inclusion probability is over one half.
+
+        Returns
+        -------
+        DataFrame
+            Indexed like `summary`, without the intercept: ``selected``, and the evidence.
+        """
+        prob, rule = (
+            options.probability("prob", prob),
+            options.choice("rule", rule, selection.RULES),
+        )
+        tables = [selection.select(posterior, prob, rule) for posterior in self._posteriors]
+        return stack_levels(self._posteriors, tables)
+
+    def predict(self, data: Any = None, quantile: Levels = None) -> pd.DataFrame:
+        """Estimate conditional quantiles of the response, as the formula's left side gives it.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The rows to predict; by default the fitted ones. A row with a missing value gets NaN.
+        quantile : float or sequence of float, optional
+            By default, every fitted level.
+
+        Returns
+        -------
+        DataFrame
+            The posterior means, with `data`'s index and a column for each level. Levels never
+            cross.
+        """
+        return Prediction(self._posteriors, data, quantile).mean()
+
+    def predict_interval(
+        self,
+        data: Any = None,
+        quantile: Levels = None,
+        *,
+        prob: float = 0.95,
+        kind: str | None = None,
+    ) -> pd.DataFrame:
+        """Give the uncertainty of each conditional quantile.
+
+        For a range that holds 80% of new responses, use `predict` at 0.1 and 0.9 instead.
+
+        Parameters
+        ----------
+        data, quantile
+            As in `predict`.
+        prob : float
+            The interval's probability.
+        kind : {"adjusted", "hdi"}, optional
+            By default adjusted, where the model has that.
+
+        Returns
+        -------
+        DataFrame
+            With `data`'s index, and the columns (level, "lower") and (level, "upper").
+        """
+        prob = options.probability("prob", prob)
+        if kind is not None:
+            options.choice("kind", kind, ("adjusted", "hdi"))
+        return Prediction(self._posteriors, data, quantile).interval(prob, kind)
+
+    def predict_draws(self, data: Any = None, quantile: Levels = None) -> xr.DataArray:
+        """Return the posterior draws of each conditional quantile, whose mean is `predict`.
+
+        Parameters
+        ----------
+        data, quantile
+            As in `predict`.
+
+        Returns
+        -------
+        xarray.DataArray
+            With the dimensions (chain, draw, obs, tau).
+        """
+        return Prediction(self._posteriors, data, quantile).draws()
+
+    def _report(self, prob: float = 0.95) -> Report:
+        regression, sizes = self._regression, self.idata["posterior"].sizes
+        levels, table = regression.likelihood.levels, self.summary(prob)
+        at = f" at τ = {', '.join(f'{level:g}' for level in levels)}" if levels else ""
+        facts = [
+            f"{len(regression.design.frame):,} rows; prior {regression.prior}",
+            f"{sizes['chain']} × {sizes['draw']:,} draws; sampler {self.sampler}",
+        ]
+        return Report(
+            title=f"{regression.likelihood.title}{at}: {regression.design.formula}",
+            facts=facts,
+            table=table.drop(columns="adj_sd", errors="ignore"),
+            notes=[interval_advice(table, prob, working_likelihood=bool(levels))],
+            warnings=[str(warning) for warning in self.warnings],
+        )
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

@@ -1,0 +1,62 @@
+"""Highest-density intervals, and intervals adjusted for a misspecified likelihood."""
+
+import numpy as np
+from arviz_stats.base import array_stats
+from scipy.special import ndtri
+
+from bqr_models.kernels.compiling import Floats
+from bqr_models.results.posterior import Posterior
+
+
+def highest_density(draws: Floats, prob: float) -> tuple[Floats, Floats]:
+    """Return the ends of the shortest interval for each entry of (entry, chain, draw)."""
+    if not len(draws):
+        return np.empty(0), np.empty(0)
+    ends = array_stats.hdi(draws, prob, axis=(-2, -1))
+    return ends[:, 0], ends[:, 1]
+
+
+def normal_interval(mean: Floats, sd: Floats, prob: float) -> tuple[Floats, Floats]:
+    """Return the central interval of a normal distribution."""
+    reach = ndtri((1 + prob) / 2) * sd
+    return mean - reach, mean + reach
+
+
+def adjusted_covariance(posterior: Posterior) -> Floats | None:
+    """Return the sandwich Σ (J + Λ) Σ of Yang, Wang and He (2016), or None if there is none.
+
+    Σ is the posterior covariance and J the variance of the score. The prior's precision Λ keeps
+    the result at Σ, instead of zero, in directions where the data say nothing. The result is for
+    the coefficients of the design's own columns, in the response's units.
+    """
+    regression, draws = posterior.regression, posterior.draws
+    if not posterior.adjustable or posterior.level is None:
+        return None
+    score = regression.likelihood.score_variance(regression, draws, posterior.level)
+    if score is None:
+        return None
+    design = regression.design
+    at_centre, slopes = regression.centred_coefficients(draws)
+    blocks = [at_centre[..., None]] * design.has_intercept + [slopes]
+    working = np.concatenate(blocks, axis=-1).reshape(at_centre.size, -1) / regression.scale
+    working = working - working.mean(axis=0)
+    covariance = working.T @ working / max(len(working) - 1, 1)
+    variance = np.full(len(score), regression.intercept_prior[1] ** 2)
+    if design.terms:
+        variance[design.has_intercept :] = regression.prior.typical_variance(draws, design)
+    return covariance @ (score + np.diag(1 / variance)) @ covariance * regression.scale**2
+
+
+def adjusted_sd(covariance: Floats, combinations: Floats) -> Floats:
+    """Return the sd of each combination of the coefficients, given one to a column."""
+    variance = np.einsum("ji,ji->i", covariance @ combinations, combinations)
+    return np.sqrt(np.maximum(variance, 0))
+
+
+def coefficient_combinations(posterior: Posterior) -> Floats:
+    """Express the user's intercept and slopes in the coefficients of the design's columns."""
+    design = posterior.regression.design
+    combinations = np.diag(np.concatenate([np.ones(int(design.has_intercept)), 1 / design.scale]))
+    if design.has_intercept:
+        combinations[1:, 0] = -design.centre / design.scale
+    return combinations

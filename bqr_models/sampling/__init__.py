@@ -1,0 +1,1 @@
+"""Running a model's samplers, directly or as PyMC step methods."""

@@ -1,0 +1,86 @@
+"""Running compiled chains in threads, with progress and interruption."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+
+import numpy as np
+from rich.console import Console
+from rich.progress import Progress
+
+from bqr_models.kernels.chain import Chain
+from bqr_models.kernels.compiling import Floats
+
+_BLOCK_SECONDS = 0.05
+_QUIET_SECONDS = 1.0
+_FEWEST_KEPT = 4  # ArviZ's diagnostics need this many
+
+
+@dataclass
+class _Task:
+    start: Callable[[], Chain]
+    out: Floats
+    position: int  # negative during warm-up
+    chain: Chain | None = None
+    block: int = 16
+
+    def advance(self) -> None:
+        self.chain = self.chain or self.start()
+        tuning = self.position < 0
+        # Warm-up draws go where the real ones will later overwrite them.
+        block = (self.out[: -self.position] if tuning else self.out[self.position :])[: self.block]
+        began = time.perf_counter()
+        self.chain(block, tuning)
+        pace = _BLOCK_SECONDS / (time.perf_counter() - began + 1e-6)
+        self.position += len(block)
+        self.block = max(1, int(len(block) * pace))
+
+
+def run_chains(
+    starts: Sequence[Callable[[], Chain]],
+    *,
+    width: int,
+    draws: int,
+    tune: int,
+    cores: int,
+    progressbar: bool,
+) -> Floats:
+    """Return an array of (chain, draw, width), with fewer draws if Ctrl-C cut the run short."""
+    out = np.empty((len(starts), draws, width))
+    tasks = [_Task(start, rows, -tune) for start, rows in zip(starts, out, strict=True)]
+    workers, stop = min(cores, len(tasks)), threading.Event()
+
+    def work(share: list[_Task]) -> None:
+        # The chain that is furthest behind goes next, so an interruption loses little.
+        while not stop.is_set() and (task := min(share, key=lambda t: t.position)).position < draws:
+            task.advance()
+
+    def completed() -> float:
+        return sum(task.position + tune for task in tasks) / (len(tasks) * (tune + draws))
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            running = [pool.submit(work, tasks[first::workers]) for first in range(workers)]
+            _watch(running, completed, progressbar)
+            for worker in running:
+                worker.result()
+        except KeyboardInterrupt:
+            if min(task.position for task in tasks) < _FEWEST_KEPT:
+                raise
+        finally:
+            stop.set()
+    return out[:, : min(task.position for task in tasks)]
+
+
+def _watch(running: list[Future[None]], completed: Callable[[], float], progressbar: bool) -> None:
+    if not wait(running, _QUIET_SECONDS).not_done:
+        return
+    console = Console(stderr=True)
+    visible = progressbar and (console.is_terminal or console.is_jupyter)
+    with Progress(console=console, transient=True, disable=not visible) as progress:
+        bar = progress.add_task("", total=1.0)
+        while wait(running, 0.1).not_done:
+            stage = "Sampling" if completed() else "Starting (the first run compiles)"
+            progress.update(bar, completed=completed(), description=stage)

@@ -1,0 +1,32 @@
+"""Which sampler runs."""
+
+import pymc as pm
+
+from bqr_models.errors import InputError, listing
+from bqr_models.inputs import options
+from bqr_models.models.declaration import additions, regression_of
+
+SAMPLERS = ("auto", "gibbs", "screened", "nuts")
+
+
+def choose_sampler(model: pm.Model, sampler: str, *, compiled_only: bool = False) -> str:
+    """Resolve "auto", and refuse a sampler that would not draw from this model's posterior."""
+    options.choice("sampler", sampler, SAMPLERS[:-1] if compiled_only else SAMPLERS)
+    regression = regression_of(model)
+    if added := additions(model):
+        if sampler in {"auto", "nuts"} and not compiled_only:
+            return "nuts"
+        raise InputError(
+            f"The model has gained {listing(added)} since it was built, and the compiled samplers "
+            'know only the original. Use sampler="nuts", or pm.sample() without a step.'
+        )
+    exact = [
+        name
+        for name in regression.likelihood.samplers(regression)
+        if name != "nuts" or not compiled_only
+    ]
+    if not exact:
+        raise InputError("This model has no compiled step. Use pm.sample() without one.")
+    if sampler != "auto" and sampler not in exact:
+        raise InputError(f"sampler={sampler!r} does not apply to this model. Use {listing(exact)}.")
+    return exact[0] if sampler == "auto" else sampler
