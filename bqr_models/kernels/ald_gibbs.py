@@ -25,15 +25,12 @@ def gibbs_starter(rows: Rows, level: float, new_prior: Callable[[], PriorState])
     disperse = dispersal(rows, level, new_prior())
     # With few rows to a column the prior dominates, and there over-relaxing would slow the tails.
     relaxation = -0.8 if count >= 4 * size else 0.0
-    # The sweep takes shorter steps at extreme levels, so a draw there is several sweeps.
-    sweeps = min(round(0.25 / (level * (1 - level))), 15) | 1
 
     def start(rng: np.random.Generator) -> Chain:
         block = gaussian_block(size, count)
         state = disperse(rng), np.ones(1), np.empty(count)
-        return functools.partial(
-            _run, new_stream(rng), rows, level, new_prior(), block, relaxation, sweeps, *state
-        )
+        arguments = new_stream(rng), rows, level, new_prior(), block, relaxation, *state
+        return Chain(functools.partial(_run, *arguments), watched=slice(size))
 
     return start
 
@@ -69,7 +66,6 @@ def _run(
     prior: PriorState,
     block: GaussianBlock,
     relaxation: float,
-    sweeps: int,
     coefficients: Floats,
     sigma: Floats,
     residual: Floats,
@@ -78,13 +74,12 @@ def _run(
 ) -> None:
     total_weight = rows.weights.sum()
     for draw in range(len(out)):
-        for _ in range(sweeps):
-            residuals(rows.columns, 0, rows.response, coefficients, residual)
-            loss = check_loss(residual, rows.weights, level)
-            sigma[0] = draw_sigma(stream, prior, coefficients, total_weight, loss)
-            update_prior(stream, prior, coefficients, sigma[0])
-            draw_mixing(stream, residual, rows.weights, sigma[0], block)
-            for i in range(len(residual)):
-                block.target[i] = rows.response[i] - (1.0 - 2.0 * level) * block.target[i]
-            draw_coefficients(stream, block, rows.columns, prior, relaxation, coefficients)
+        residuals(rows.columns, 0, rows.response, coefficients, residual)
+        loss = check_loss(residual, rows.weights, level)
+        sigma[0] = draw_sigma(stream, prior, coefficients, total_weight, loss)
+        update_prior(stream, prior, coefficients, sigma[0])
+        draw_mixing(stream, residual, rows.weights, sigma[0], block)
+        for i in range(len(residual)):
+            block.target[i] = rows.response[i] - (1.0 - 2.0 * level) * block.target[i]
+        draw_coefficients(stream, block, rows.columns, prior, relaxation, coefficients)
         record(coefficients, sigma, prior, out[draw])

@@ -27,9 +27,8 @@ def screened_starter(rows: Rows, level: float, new_prior: Callable[[], PriorStat
         gradient, workspace = np.empty_like(coefficients), screen_workspace(len(coefficients))
         loss = np.array([screened_loss(screen, rows, coefficients, gradient, workspace)])
         state = coefficients, np.ones(1), loss, gradient, workspace
-        return functools.partial(
-            _run, new_stream(rng), rows, total_weight, screen, new_prior(), flow, *state
-        )
+        arguments = new_stream(rng), rows, total_weight, screen, new_prior(), flow, *state
+        return Chain(functools.partial(_run, *arguments), watched=slice(len(coefficients)))
 
     return start
 

@@ -1,11 +1,16 @@
 """The contract between a sampler and whatever drives it."""
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from bqr_models.kernels.compiling import Floats
+
+_MOST_SWEEPS = 15
+_DRAWS_PER_EFFECTIVE_DRAW = 3.0
+_FEWEST_TO_JUDGE = 100
 
 
 class Rows(NamedTuple):
@@ -16,12 +21,54 @@ class Rows(NamedTuple):
     weights: Floats
 
 
-class Chain(Protocol):
-    """One Markov chain. Its draws do not depend on how they are split among calls."""
+class Chain:
+    """One Markov chain. Its draws do not depend on how they are split among calls.
 
-    def __call__(self, out: Floats, tuning: bool, /) -> None:
+    ``run(out, tuning)`` makes one sweep for each row of `out`. If the warm-up shows that the
+    `watched` entries move slowly, each later draw is several sweeps, so that the same number of
+    draws serves easy and hard posteriors alike.
+    """
+
+    def __init__(self, run: Callable[[Floats, bool], None], watched: slice) -> None:
+        self._run, self._watched = run, watched
+        self._warm_up: list[Floats] = []
+        self.sweeps = 1
+
+    def advance(self, out: Floats, tuning: bool) -> None:
         """Fill each row of `out` with the next draw."""
+        if tuning:
+            self._run(out, True)
+            self._warm_up.append(out[:, self._watched].copy())
+            return
+        if self._warm_up:
+            self.sweeps = _sweeps_needed(np.concatenate(self._warm_up))
+            self._warm_up.clear()
+        if self.sweeps == 1:
+            self._run(out, False)
+        else:
+            every = np.empty((len(out) * self.sweeps, out.shape[1]))
+            self._run(every, False)
+            out[:] = every[self.sweeps - 1 :: self.sweeps]
 
 
 #: Starts a chain at a dispersed point.
 type Starter = Callable[[np.random.Generator], Chain]
+
+
+def _sweeps_needed(warm_up: Floats) -> int:
+    settled = warm_up[len(warm_up) // 4 :][-2000:]
+    if len(settled) < _FEWEST_TO_JUDGE or not np.isfinite(settled).all():
+        return 1
+    centred = settled - settled.mean(axis=0)
+    distance = np.abs(centred)
+    slowest = _autocorrelation_times(np.hstack([centred, distance - distance.mean(axis=0)]))
+    return min(max(round(slowest.max(initial=0) / _DRAWS_PER_EFFECTIVE_DRAW), 1), _MOST_SWEEPS)
+
+
+def _autocorrelation_times(centred: Floats) -> Floats:
+    """Estimate each column's by Geyer's initial monotone sequence."""
+    length = len(centred)
+    power = np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2
+    covariance = np.fft.irfft(power, axis=0)[: length // 8 * 2]
+    pairs = np.minimum.accumulate(covariance[::2] + covariance[1::2])
+    return 2 * np.maximum(pairs, 0).sum(axis=0) / np.maximum(covariance[0], 1e-300) - 1

@@ -32,10 +32,11 @@ class _Task:
         # Warm-up draws go where the real ones will later overwrite them.
         block = (self.out[: -self.position] if tuning else self.out[self.position :])[: self.block]
         began = time.perf_counter()
-        self.chain(block, tuning)
+        self.chain.advance(block, tuning)
         pace = _BLOCK_SECONDS / (time.perf_counter() - began + 1e-6)
         self.position += len(block)
-        self.block = max(1, int(len(block) * pace))
+        # A draw may take many more sweeps once the warm-up is over.
+        self.block = max(1, int(len(block) * pace / (10 if self.position == 0 else 1)))
 
 
 def run_chains(
@@ -46,8 +47,11 @@ def run_chains(
     tune: int,
     cores: int,
     progressbar: bool,
-) -> Floats:
-    """Return an array of (chain, draw, width), with fewer draws if Ctrl-C cut the run short."""
+) -> tuple[Floats, list[int]]:
+    """Return the draws as (chain, draw, width), and each chain's sweeps per draw.
+
+    There are fewer draws if Ctrl-C cut the run short.
+    """
     out = np.empty((len(starts), draws, width))
     tasks = [_Task(start, rows, -tune) for start, rows in zip(starts, out, strict=True)]
     workers, stop = min(cores, len(tasks)), threading.Event()
@@ -71,7 +75,8 @@ def run_chains(
                 raise
         finally:
             stop.set()
-    return out[:, : min(task.position for task in tasks)]
+    sweeps = [task.chain.sweeps for task in tasks if task.chain]
+    return out[:, : min(task.position for task in tasks)], sweeps
 
 
 def _watch(running: list[Future[None]], completed: Callable[[], float], progressbar: bool) -> None:

@@ -74,7 +74,7 @@ def _compiled(
             for starter in starters
             for seed in map(np.random.default_rng, rng.integers(2**63, size=chains))
         ]
-        recorded = run_chains(starts, width=regression.width, **run)
+        recorded, sweeps = run_chains(starts, width=regression.width, **run)
         by_level = recorded.reshape(len(starters), chains, -1, regression.width)
         variables = gather(regression, np.moveaxis(by_level, 0, 2))
 
@@ -84,6 +84,7 @@ def _compiled(
         posterior = pm.compute_deterministics(
             posterior, var_names=added, model=model, merge_dataset=True, progressbar=False
         )
+    posterior.attrs["sweeps_per_draw"] = sweeps
     observed = {each.name: model.rvs_to_values[each].data for each in model.observed_RVs}
     groups = {"posterior": posterior, "observed_data": _dataset(model, observed, {})}
     return xr.DataTree.from_dict(groups)

@@ -54,7 +54,7 @@ class _KernelStep(BlockedStep):
                 self._chains = [start(self.rng) for start in self._starters]
         recorded = np.empty((len(self._chains), 1, regression.width))
         for chain, out in zip(self._chains, recorded, strict=True):
-            chain(out, self.tune)
+            chain.advance(out, self.tune)
         variables = gather(regression, recorded[:, 0])
         values = self._to_point(*(variables[name] for name in self._names))
         return point | {var.name: value for var, value in zip(self.vars, values, strict=True)}, [{}]
