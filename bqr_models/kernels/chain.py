@@ -1,6 +1,5 @@
 """The contract between a sampler and whatever drives it."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 

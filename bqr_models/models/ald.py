@@ -132,6 +132,10 @@ class AsymmetricLaplace(Likelihood):
     def quantile_offset(self, draws: Draws, level: float) -> float:
         return 0.0
 
+    def error_log_density(self, draws: Draws, errors: Floats, level: Any) -> Floats:
+        sigma = draws["sigma"][..., None]
+        return np.log(level * (1 - level) / sigma) - errors * (level - (errors < 0)) / sigma
+
     def score_variance(self, regression: Regression, draws: Draws, level: float) -> Floats:
         weighted = (part.columns * part.weights for part in batches(regression.rows()))
         gram = np.sum([columns @ columns.T for columns in weighted], axis=0)

@@ -57,6 +57,20 @@ class Likelihood(ABC):
     def quantile_offset(self, draws: Draws, level: float) -> Floats | float:
         """Return how far the conditional quantile lies above intercept + x'β."""
 
+    @abstractmethod
+    def error_log_density(self, draws: Draws, errors: Floats, level: float | None) -> Floats:
+        """Return the log density of y - intercept - x'β, for `errors` of shape (..., row).
+
+        `draws` are those of one posterior, whose fixed `level` is None if it has none.
+        """
+
+    def log_likelihood(
+        self, regression: Regression, draws: Draws, location: Floats, part: slice, level: Any
+    ) -> Floats:
+        """Return the declared log density of ``y[part]``, given intercept + x'β for those rows."""
+        errors = regression.observed[part] - location
+        return regression.design.weights[part] * self.error_log_density(draws, errors, level)
+
     def score_variance(self, regression: Regression, draws: Draws, level: float) -> Floats | None:
         """Return the sampling variance of the log likelihood's gradient in the coefficients.
 
