@@ -266,7 +266,7 @@ def test_bad_paths(tmp_path):
         ("clean", {"text": ["Towns"]}, "Did you mean 'town'"),
         ("clean", {"sheet": "Data"}, "sheet does not apply"),
         ("workbook", {"sheet": "Date"}, "Did you mean 'Data'"),
-        ("parquet", {"skip_rows": 1}, "skip_rows does not apply"),
+        ("parquet", {"skip_rows": 1}, "`skip_rows` does not apply"),
     ],
 )
 def test_bad_options(read, form, options, message):

@@ -31,7 +31,7 @@ def convergence_columns(draws: Floats) -> dict[str, Floats]:
 def convergence_problems(posteriors: list[Posterior], idata: xr.DataTree) -> list[str]:
     """Describe poor mixing of the coefficients, and divergences, with what to do about each."""
     problems = [problem for posterior in posteriors if (problem := _poor_mixing(posterior))]
-    statistics = idata.children.get("sample_stats", {})
+    statistics = idata.children.get("sample_stats", xr.Dataset())
     if "diverging" in statistics and (divergences := int(statistics["diverging"].sum())):
         problems.append(
             f"NUTS had {divergences:,} divergences, so the draws may be biased. Use "

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from bqr_models.inputs.text import printable
+
 _MOST_ROWS = 200
 
 
@@ -20,13 +22,14 @@ class Report:
     notes: list[str]
     warnings: list[str]
 
-    def text(self) -> str:
+    def text(self, most_rows: int | None = _MOST_ROWS) -> str:
         """Lay the report out in plain text."""
-        table = self._formatted().rename(index=lambda label: _printable(str(label)))
+        table = self._formatted().rename(index=lambda label: printable(str(label)))
         remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
-        heading = "\n".join(map(_printable, [self.title, *self.facts]))
-        paragraphs = [textwrap.fill(_printable(remark), 96) for remark in remarks]
-        return "\n\n".join([heading, table.to_string(max_rows=_MOST_ROWS), *paragraphs])
+        heading = "\n".join(map(printable, [self.title, *self.facts]))
+        paragraphs = [textwrap.fill(printable(remark), 96) for remark in remarks]
+        body = table.to_string(max_rows=most_rows) if len(table) else "There are no terms."
+        return "\n\n".join([heading, body, *paragraphs])
 
     def html(self) -> str:
         """Lay the report out in HTML, with the user's text escaped."""
@@ -53,19 +56,21 @@ def interval_advice(table: pd.DataFrame, prob: float, working_likelihood: bool) 
     """Say which of the table's intervals to report."""
     if "adj_lower" in table:
         return (
-            f"Report adj_lower to adj_upper: the adjusted {prob:.0%} interval. The HDI takes the "
+            f"Report adj_lower to adj_upper: the adjusted {100 * prob:g}% interval. The HDI takes the "
             "asymmetric Laplace likelihood literally, and is usually too narrow."
         )
     caveat = "is usually too narrow" if working_likelihood else "is as good as that assumption"
     return (
-        f"Report hdi_lower to hdi_upper: the {prob:.0%} highest-density interval. It assumes that "
+        f"Report hdi_lower to hdi_upper: the {100 * prob:g}% highest-density interval. It assumes that "
         f"the errors follow the model's distribution, and {caveat}."
     )
 
 
 def _format_row(row: dict) -> dict[str, str]:
     """Show a row's estimates to the same place: three digits of its sd."""
-    sd, size = row["sd"], abs(row["mean"])
+    ends = [value for name, value in row.items() if name.endswith(("_lower", "_upper"))]
+    size = abs(row.get("mean", 0.0))
+    sd = row.get("sd", (ends[1] - ends[0]) / 4 if ends else size)
     places = 2 - math.floor(math.log10(sd)) if 0 < sd < math.inf else 3
     if places > 8 or size >= 1e12:
         digits = places + math.floor(math.log10(size)) if 0 < size < math.inf else 2
@@ -73,12 +78,10 @@ def _format_row(row: dict) -> dict[str, str]:
     else:
         estimate = f".{max(places, 0)}f"
     formats = {"ess_bulk": ".0f", "ess_tail": ".0f", "r_hat": ".3f", "inclusion": ".3f"}
-    return {
-        name: "" if math.isnan(value) else format(value, formats.get(name, estimate))
-        for name, value in row.items()
-    }
+    return {name: _format_cell(value, formats.get(name, estimate)) for name, value in row.items()}
 
 
-def _printable(text: str) -> str:
-    """Spell out control characters, so that a name cannot steer the terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+def _format_cell(value: float | bool, style: str) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if math.isnan(value) else format(value, style)

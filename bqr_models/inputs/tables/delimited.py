@@ -124,7 +124,7 @@ def _split_checked(rows: Iterator[Row], delimiter: str, header: Row) -> list[pa.
                 raise InputError(
                     f"line {line} ({listing((cell[:40] for cell in cells), 3)}) has {len(cells)} "
                     f"field(s), but the header on line {header.line} has {width}, split at "
-                    f"{delimiter!r}. Correct the line, or pass delimiter or skip_rows."
+                    f"{delimiter!r}. Correct the line, or pass `delimiter` or `skip_rows`."
                 )
         for position, column in enumerate(chunks):
             column.append(pa.array([row.cell(position) for row in batch], pa.string()))

@@ -98,13 +98,13 @@ def _guess_header(sample: list[Row]) -> Row:
             raise InputError(
                 f"line {header.line} and line {row.line} ({listing(words(row), 3)}) both look like "
                 f"column names. Pass skip_rows={row.line - 1} to use the second. If it holds "
-                f"units, delete it, or pass skip_rows={header.line - 1} and list them in missing."
+                f"units, delete it, or pass skip_rows={header.line - 1} and list them in `missing`."
             )
     if not words(header) and any(is_number(header.cell(at)) for at in numeric):
         raise InputError(
             f"line {header.line} ({listing(header.cells, 3)}) looks like data, not column names. "
             f"Add a row of names, or pass skip_rows={header.line - 1} if these are the names, or "
-            "delimiter if the line is wrongly split."
+            "`delimiter` if the line is wrongly split."
         )
     return header
 

@@ -24,7 +24,7 @@ class Options:
             if (given := getattr(self, name)) not in (None, *allowed):
                 raise InputError(f"{name} must be one of {listing(allowed)}, not {given!r}.")
         if self.decimal and self.decimal == self.thousands:
-            raise InputError(f"decimal and thousands cannot both be {self.decimal!r}.")
+            raise InputError(f"`decimal` and `thousands` cannot both be {self.decimal!r}.")
         delimiter = self.delimiter
         if delimiter is not None and (
             not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
@@ -45,13 +45,13 @@ class Options:
         """Refuse the named options, which would be ignored for this kind of file."""
         for name in names.split():
             if getattr(self, name) is not None:
-                raise InputError(f"it is {kind}, so the option {name} does not apply.")
+                raise InputError(f"it is {kind}, so the option `{name}` does not apply.")
 
     def check_text(self, columns: Collection[str]) -> None:
         """Refuse a name in `text` that is not a column."""
         for name in self.text:
             if name not in columns:
                 raise InputError(
-                    f"the option text names {name!r}, which is not a column."
+                    f"the option `text` names {name!r}, which is not a column."
                     + suggestion(name, columns)
                 )

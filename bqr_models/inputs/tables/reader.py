@@ -119,7 +119,7 @@ def _read(path: Path, options: Options) -> pd.DataFrame:
     if (size := path.stat().st_size) > MAX_BYTES:
         raise InputError(
             f"it has {size / 1e6:,.0f} MB, and the limit is {MAX_BYTES / 1e6:,.0f} MB. "
-            "Load the columns you need yourself, and pass the data frame."
+            "Save only the columns you need, or load them in Python and pass the data frame."
         )
     # The first bytes tell the format; extensions are often wrong.
     with path.open("rb") as file:
