@@ -43,6 +43,19 @@ _ATTRS = {
             "published."
         ),
     },
+    "pima": {
+        "source": (
+            "Smith et al. (1988), Proceedings of the Symposium on Computer Applications in Medical "
+            "Care, 261-265; collected by the US National Institute of Diabetes and Digestive and "
+            "Kidney Diseases."
+        ),
+        "terms": "From the R package MASS, licensed GPL-2 or GPL-3.",
+    },
+    "mroz": {
+        "source": "Mroz (1987), Econometrica 55, 765-799, from the Panel Study of Income Dynamics.",
+        "terms": "From the R package AER, licensed GPL-2.",
+        "note": "`hours` is censored at 0: 325 of the women did no paid work.",
+    },
 }
 
 
@@ -51,9 +64,9 @@ def load_dataset(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"engel", "boston", "boston_corrected", "body", "prostate"}
+    name : {"engel", "boston", "boston_corrected", "body", "prostate", "pima", "mroz"}
         Food expenditure, Boston house values as first published and as corrected, body
-        measurements, or prostate-specific antigen.
+        measurements, prostate-specific antigen, diabetes (binary), or hours of work (censored).
 
     Returns
     -------
@@ -72,9 +85,9 @@ def load_dataset(name: str) -> pd.DataFrame:
     (235, 2)
     """
     if not isinstance(name, str) or name not in _ATTRS:
+        names = listing(_ATTRS, most=len(_ATTRS))
         raise InputError(
-            f"There is no data set {name!r}. The names are {listing(_ATTRS)}."
-            + suggestion(name, _ATTRS)
+            f"There is no data set {name!r}. The names are {names}.{suggestion(name, _ATTRS)}"
         )
     # Arrow parses every float exactly, whatever the version of pandas.
     frame = pd.read_csv(_folder() / f"{name}.csv", engine="pyarrow")

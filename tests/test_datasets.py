@@ -21,6 +21,8 @@ NAMES = sorted(path.stem for path in DATA.glob("*.csv"))
         ("boston_corrected", (506, 16), "cmedv", 22.52885),
         ("body", (507, 25), "wgt", 69.14753),
         ("prostate", (97, 9), "lpsa", 2.47839),
+        ("pima", (532, 8), "diabetes", 177 / 532),
+        ("mroz", (753, 7), "hours", 740.57636),
     ],
 )
 def test_values(name, shape, response, mean):
@@ -46,6 +48,7 @@ def test_corrected_boston_differs_in_eight_house_values():
 def test_notes_are_true():
     assert (load_dataset("boston")["medv"] == 50).sum() == 16
     assert load_dataset("prostate")["lweight"][31] == 6.1076
+    assert list(load_dataset("mroz")["hours"] > 0) == [True] * 428 + [False] * 325
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -70,7 +73,7 @@ def test_wheel_layout(tmp_path, monkeypatch):
 
 
 def test_unknown_name_lists_the_names_and_the_nearest():
-    with pytest.raises(InputError, match=r"'engel', .*'prostate'\. Did you mean 'boston'\?"):
+    with pytest.raises(InputError, match=r"'engel', .*'mroz'\. Did you mean 'boston'\?"):
         load_dataset("Bostn")
 
 
