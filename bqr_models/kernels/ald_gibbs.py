@@ -1,7 +1,7 @@
 """The conjugate sweep for the asymmetric Laplace likelihood (Kozumi and Kobayashi 2011).
 
 With v ~ Exponential(rate τ(1-τ)/σ), y | v is N(x'β + (1-2τ)v, 2σv). A sweep draws σ with v
-integrated out, then the prior's variances, then v, then all the coefficients at once.
+integrated out, then v, then all the coefficients at once, then the prior's variances.
 """
 
 import functools
@@ -13,6 +13,8 @@ import numpy as np
 from bqr_models.kernels.approximation import dispersal
 from bqr_models.kernels.chain import Chain, Rows, Starter
 from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
+from bqr_models.kernels.exchange_drivers import exchange_given_rows
 from bqr_models.kernels.gaussian import GaussianBlock, draw_coefficients, gaussian_block
 from bqr_models.kernels.linalg import residuals
 from bqr_models.kernels.prior import PriorState, draw_sigma, record, update_prior
@@ -27,9 +29,11 @@ def gibbs_starter(rows: Rows, level: float, new_prior: Callable[[], PriorState])
     relaxation = -0.8 if count >= 4 * size else 0.0
 
     def start(rng: np.random.Generator) -> Chain:
-        block = gaussian_block(size, count)
-        state = disperse(rng), np.ones(1), np.empty(count)
-        arguments = new_stream(rng), rows, level, new_prior(), block, relaxation, *state
+        prior, coefficients = new_prior(), disperse(rng)
+        start_sparse(rng, prior, coefficients, count)
+        moves = gaussian_block(size, count), new_exchange(prior, count), relaxation
+        state = coefficients, np.ones(1), np.empty(count)
+        arguments = new_stream(rng), rows, level, prior, *moves, *state
         return Chain(functools.partial(_run, *arguments), watched=slice(size))
 
     return start
@@ -65,6 +69,7 @@ def _run(
     level: float,
     prior: PriorState,
     block: GaussianBlock,
+    exchange: Exchange,
     relaxation: float,
     coefficients: Floats,
     sigma: Floats,
@@ -77,9 +82,10 @@ def _run(
         residuals(rows.columns, 0, rows.response, coefficients, residual)
         loss = check_loss(residual, rows.weights, level)
         sigma[0] = draw_sigma(stream, prior, coefficients, total_weight, loss)
-        update_prior(stream, prior, coefficients, sigma[0])
         draw_mixing(stream, residual, rows.weights, sigma[0], block)
         for i in range(len(residual)):
             block.target[i] = rows.response[i] - (1.0 - 2.0 * level) * block.target[i]
+        exchange_given_rows(stream, exchange, block, rows.columns, prior, sigma[0], coefficients)
         draw_coefficients(stream, block, rows.columns, prior, relaxation, coefficients)
+        update_prior(stream, prior, coefficients, sigma[0])
         record(coefficients, sigma, prior, out[draw])

@@ -1,5 +1,6 @@
 """The contract between a sampler and whatever drives it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -61,7 +62,7 @@ def _sweeps_needed(warm_up: Floats) -> int:
     centred = settled - settled.mean(axis=0)
     distance = np.abs(centred)
     slowest = _autocorrelation_times(np.hstack([centred, distance - distance.mean(axis=0)]))
-    return min(max(round(slowest.max(initial=0) / _DRAWS_PER_EFFECTIVE_DRAW), 1), _MOST_SWEEPS)
+    return min(math.ceil(slowest.max(initial=1) / _DRAWS_PER_EFFECTIVE_DRAW), _MOST_SWEEPS)
 
 
 def _autocorrelation_times(centred: Floats) -> Floats:
@@ -70,4 +71,6 @@ def _autocorrelation_times(centred: Floats) -> Floats:
     power = np.abs(np.fft.rfft(centred, 2 * length, axis=0)) ** 2
     covariance = np.fft.irfft(power, axis=0)[: length // 8 * 2]
     pairs = np.minimum.accumulate(covariance[::2] + covariance[1::2])
-    return 2 * np.maximum(pairs, 0).sum(axis=0) / np.maximum(covariance[0], 1e-300) - 1
+    pairs /= np.maximum(covariance[0], 1e-300)
+    # The caller takes the largest of many estimates, so terms that may be noise are left out.
+    return 2 * pairs.sum(axis=0, where=pairs > 3 / math.sqrt(length)) - 1

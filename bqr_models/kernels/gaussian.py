@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.linalg import (
     add_column_products,
     add_multiple,
@@ -28,7 +28,7 @@ class GaussianBlock(NamedTuple):
 
     target: Floats
     root_precision: Floats
-    wide: bool
+    free: Integers  # the coefficients whose variance is not zero
     weighted: Floats
     gram: Floats
     solution: Floats
@@ -36,11 +36,10 @@ class GaussianBlock(NamedTuple):
 
 def gaussian_block(size: int, rows: int) -> GaussianBlock:
     """Allocate a block for `size` coefficients."""
-    wide = size > rows
-    weighted = np.empty((size, rows) if wide else (size + 1, min(rows, _BATCH)))
-    order = rows if wide else size + 1
-    gram, solution = np.empty((order, order)), np.empty(min(size, rows))
-    return GaussianBlock(np.empty(rows), np.empty(rows), wide, weighted, gram, solution)
+    weighted = np.empty((size + 1, rows if size > rows else min(rows, _BATCH)))
+    order, free = min(size, rows) + 1, np.empty(size, dtype=np.int64)
+    gram, solution = np.empty((order, order)), np.empty(order)
+    return GaussianBlock(np.empty(rows), np.empty(rows), free, weighted, gram, solution)
 
 
 @kernel
@@ -57,10 +56,16 @@ def draw_coefficients(
     A negative relaxation (Adler 1981) offsets the positive correlation that the latent variables
     carry from one sweep to the next.
     """
-    if block.wide:
-        _draw_wide(stream, block, columns, prior, relaxation, coefficients)
+    count = 0
+    for j in range(len(coefficients)):
+        if prior.variance[j] > 0.0:
+            block.free[count] = j
+            count += 1
+    clear(block.gram)
+    if count > columns.shape[1]:
+        _draw_wide(stream, block, columns, block.free[:count], prior, relaxation, coefficients)
     else:
-        _draw_tall(stream, block, columns, prior, relaxation, coefficients)
+        _draw_tall(stream, block, columns, block.free[:count], prior, relaxation, coefficients)
 
 
 @kernel
@@ -68,34 +73,31 @@ def _draw_tall(
     stream: Stream,
     block: GaussianBlock,
     columns: Floats,
+    free: Integers,
     prior: PriorState,
     relaxation: float,
     coefficients: Floats,
 ) -> None:
-    size, rows = columns.shape
-    gram, solution = block.gram, block.solution
-    clear(gram)
-    for start in range(0, rows, _BATCH):
+    size, gram, solution = len(free), block.gram, block.solution[: len(free)]
+    for start in range(0, columns.shape[1], _BATCH):
         root = block.root_precision[start : start + _BATCH]
-        for j in range(size + 1):  # the target rides along, so the last row of `gram` is X'Wy
-            source, out = (
-                columns[j][start:] if j < size else block.target[start:],
-                block.weighted[j],
-            )
+        for a in range(size + 1):  # the target rides along, so the last row of `gram` is X'Wy
+            source = columns[free[a]][start:] if a < size else block.target[start:]
+            out = block.weighted[a]
             for i in range(len(root)):
                 out[i] = source[i] * root[i]
         add_row_products(block.weighted, size + 1, len(root), gram)
-    for j in range(size):
-        gram[j, j] += 1.0 / prior.variance[j]
-        solution[j] = gram[size, j] + prior.mean[j] / prior.variance[j]
+    for a, j in enumerate(free):
+        gram[a, a] += 1.0 / prior.variance[j]
+        solution[a] = gram[size, a] + prior.mean[j] / prior.variance[j]
     cholesky(gram, size)
     solve_lower(gram, solution)
     noise = math.sqrt(1.0 - relaxation**2)
-    for j in range(size):
-        solution[j] = (1.0 - relaxation) * solution[j] + noise * normal(stream)
+    for a in range(size):
+        solution[a] = (1.0 - relaxation) * solution[a] + noise * normal(stream)
     solve_upper(gram, solution)
-    for j in range(size):
-        coefficients[j] = relaxation * coefficients[j] + solution[j]
+    for a, j in enumerate(free):
+        coefficients[j] = relaxation * coefficients[j] + solution[a]
 
 
 @kernel
@@ -103,20 +105,20 @@ def _draw_wide(
     stream: Stream,
     block: GaussianBlock,
     columns: Floats,
+    free: Integers,
     prior: PriorState,
     relaxation: float,
     coefficients: Floats,
 ) -> None:
     """Draw in O(n²p), after Bhattacharya, Chakraborty and Mallick (2016)."""
-    size, rows = columns.shape
-    gram, solution, root = block.gram, block.solution, block.root_precision
+    rows = columns.shape[1]
+    gram, solution, root = block.gram, block.solution[:rows], block.root_precision
     noise = math.sqrt(1.0 - relaxation**2)
-    clear(gram)
     for i in range(rows):
         gram[i, i] = 1.0
         solution[i] = (1.0 - relaxation) * block.target[i] + noise * normal(stream) / root[i]
-    for j in range(size):
-        sd, source, out = math.sqrt(prior.variance[j]), columns[j], block.weighted[j]
+    for a, j in enumerate(free):
+        sd, source, out = math.sqrt(prior.variance[j]), columns[j], block.weighted[a]
         for i in range(rows):
             out[i] = source[i] * root[i] * sd
         from_prior = (1.0 - relaxation) * prior.mean[j] + noise * sd * normal(stream)
@@ -124,9 +126,9 @@ def _draw_wide(
         coefficients[j] = relaxation * coefficients[j] + from_prior
     for i in range(rows):
         solution[i] *= root[i]
-    add_column_products(block.weighted, gram)
+    add_column_products(block.weighted[: len(free)], gram)
     cholesky(gram, rows)
     solve_lower(gram, solution)
     solve_upper(gram, solution)
-    for j in range(size):
-        coefficients[j] += math.sqrt(prior.variance[j]) * dot(block.weighted[j], solution, rows)
+    for a, j in enumerate(free):
+        coefficients[j] += math.sqrt(prior.variance[j]) * dot(block.weighted[a], solution, rows)

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo for coefficients with density ∝ prior(β) · exp(-loss(β) / σ).
+"""Hamiltonian Monte Carlo for coefficients with density ∝ prior(β) · exp(-loss(β) / temperature).
 
 The prior and a quadratic stand-in for the loss make a normal distribution, whose dynamics are a
 rotation and are followed exactly. Only the rest of the loss acts through kicks (Shahbaba, Lan,
@@ -29,7 +29,7 @@ _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 64
 # A quarter turn makes a draw independent of the last. A little more offsets rejections.
 _SHORTEST_TURN, _LONGEST_TURN = 0.4 * math.pi, 0.9 * math.pi
-_STEP, _TUNED, _ANGLE, _SIGMA, _REMAINDER, _START_ENERGY = range(6)
+_STEP, _TUNED, _ANGLE, _TEMPERATURE, _REMAINDER, _START_ENERGY = range(6)
 
 
 class Flow(NamedTuple):
@@ -46,12 +46,13 @@ class Flow(NamedTuple):
     momentum: Floats
     shift: Floats  # of the proposal, from the centre
     force: Floats
+    free: Floats  # 0 for a slope that the prior has excluded, else 1
     scalars: Floats
 
 
 def new_flow(centre: Floats, curvature: Floats, slope: Floats) -> Flow:
     """Allocate one chain's flow."""
-    proposal, gradient, *vectors = np.zeros((7, len(centre)))
+    proposal, gradient, *vectors = np.zeros((8, len(centre)))
     scalars = np.zeros(6)
     scalars[_STEP] = 0.3
     factor = np.zeros_like(curvature)
@@ -63,7 +64,7 @@ def launch(
     stream: Stream,
     flow: Flow,
     prior: PriorState,
-    sigma: float,
+    temperature: float,
     coefficients: Floats,
     loss: float,
     gradient: Floats,
@@ -71,20 +72,16 @@ def launch(
     """Begin a trajectory at `coefficients`, where the loss is known. Return its number of steps."""
     size, factor, scalars = len(coefficients), flow.factor, flow.scalars
     for i in range(size):
-        for j in range(i + 1):
-            factor[i, j] = flow.curvature[i, j] / sigma
-        factor[i, i] += 1.0 / prior.variance[i]
-        flow.mode[i] = (prior.mean[i] - flow.centre[i]) / prior.variance[i] - flow.slope[i] / sigma
-    cholesky(factor, size)
-    solve_lower(factor, flow.mode)
-    for i in range(size):
         flow.shift[i] = coefficients[i] - flow.centre[i]
+        flow.free[i] = prior.variance[i] > 0.0
+    _factorise(flow, prior, temperature)
+    for i in range(size):
         flow.position[i] = -flow.mode[i]
-        flow.momentum[i] = normal(stream)
+        flow.momentum[i] = normal(stream) * flow.free[i]
         for j in range(i + 1):
             flow.position[j] += factor[i, j] * flow.shift[i]
     copy(gradient, flow.gradient)
-    scalars[_SIGMA] = sigma
+    scalars[_TEMPERATURE] = temperature
     _measure(flow, loss)
     scalars[_START_ENERGY] = _energy(flow)
 
@@ -92,6 +89,26 @@ def launch(
     steps = max(1, int(turn / scalars[_STEP] + uniform(stream)))
     scalars[_ANGLE] = turn / steps
     return min(steps, _MOST_STEPS)
+
+
+@kernel
+def _factorise(flow: Flow, prior: PriorState, temperature: float) -> None:
+    """Find the normal's factor and mode. An excluded slope stands apart, at rest at zero."""
+    size, factor, free = len(flow.shift), flow.factor, flow.free
+    for i in range(size):
+        for j in range(i + 1):
+            factor[i, j] = flow.curvature[i, j] * free[i] * free[j] / temperature
+        if free[i]:
+            pull = flow.slope[i]
+            for j in range(size):
+                pull += flow.curvature[i, j] * (1.0 - free[j]) * flow.shift[j]
+            factor[i, i] += 1.0 / prior.variance[i]
+            flow.mode[i] = (prior.mean[i] - flow.centre[i]) / prior.variance[i] - pull / temperature
+        else:
+            factor[i, i] = 1.0
+            flow.mode[i] = flow.shift[i]
+    cholesky(factor, size)
+    solve_lower(factor, flow.mode)
 
 
 @kernel
@@ -106,7 +123,7 @@ def drift(flow: Flow) -> None:
         flow.shift[j] = flow.position[j] + flow.mode[j]
     solve_upper(flow.factor, flow.shift)
     for j in range(len(flow.position)):
-        flow.proposal[j] = flow.centre[j] + flow.shift[j]
+        flow.proposal[j] = (flow.centre[j] + flow.shift[j]) * flow.free[j]
 
 
 @kernel
@@ -132,14 +149,14 @@ def accept(stream: Stream, flow: Flow, tuning: bool) -> bool:
 
 @kernel
 def _measure(flow: Flow, loss: float) -> None:
-    """Set what the stand-in leaves of loss / σ, and its gradient in the position."""
-    size, sigma = len(flow.shift), flow.scalars[_SIGMA]
+    """Set what the stand-in leaves of loss / temperature, and its gradient in the position."""
+    size, temperature = len(flow.shift), flow.scalars[_TEMPERATURE]
     for j in range(size):
         bend = dot(flow.curvature[j], flow.shift, size)
         loss -= flow.shift[j] * (flow.slope[j] + 0.5 * bend)
-        flow.force[j] = (flow.gradient[j] - flow.slope[j] - bend) / sigma
+        flow.force[j] = (flow.gradient[j] - flow.slope[j] - bend) * flow.free[j] / temperature
     solve_lower(flow.factor, flow.force)
-    flow.scalars[_REMAINDER] = loss / sigma
+    flow.scalars[_REMAINDER] = loss / temperature
 
 
 @kernel

@@ -16,7 +16,8 @@ from bqr_models.kernels.linalg import copy
 from bqr_models.kernels.random import Stream, gamma
 
 _VECTOR = types.float64[::1]
-#: update(stream, slopes, variance, state, settings)
+#: update(stream, slopes, variance, state, settings), and likewise
+#: propose(stream, variance, log_odds, state, settings)
 UPDATE_SIGNATURE = types.void(types.uint64[::1], _VECTOR, _VECTOR, _VECTOR, _VECTOR)
 
 
@@ -24,6 +25,8 @@ class PriorState(NamedTuple):
     """One chain's prior. `variance` and `state` change as it runs."""
 
     update: int  # address of the compiled update
+    propose: int  # address of the compiled proposal of new variances, or 0
+    spike: float  # the `relative` variance of an excluded slope, or -1 if none ever is
     settings: Floats  # its fixed hyperparameters
     state: Floats  # its sampled ones, with those that the model declares first
     recorded: int  # how many of those the model declares
@@ -66,7 +69,18 @@ def draw_sigma(
 ) -> float:
     """Draw σ given the coefficients, under a likelihood σ^(-total_weight) exp(-loss / σ)."""
     shape, rate = sigma_terms(prior, coefficients)
-    return (rate + loss) / gamma(stream, shape + total_weight)
+    sigma = (rate + loss) / gamma(stream, shape + total_weight)
+    refresh_variances(prior, sigma)
+    return sigma
+
+
+@kernel
+def refresh_variances(prior: PriorState, sigma: float) -> None:
+    """Bring the slopes' variances in line with their relative variances and σ."""
+    first = len(prior.variance) - len(prior.relative)
+    unit = sigma if prior.follows_sigma else 1.0
+    for j in range(len(prior.relative)):
+        prior.variance[first + j] = prior.relative[j] * unit
 
 
 @kernel
@@ -81,8 +95,14 @@ def update_prior(stream: Stream, prior: PriorState, coefficients: Floats, sigma:
         _call(
             prior.update, (stream, prior.scaled_slopes, prior.relative, prior.state, prior.settings)
         )
-    for j in range(count):
-        prior.variance[first + j] = prior.relative[j] * unit
+    refresh_variances(prior, sigma)
+
+
+@kernel
+def propose_variances(stream: Stream, prior: PriorState, variance: Floats, odds: Floats) -> None:
+    """Write another relative variance for each slope, and the log of its prior Hastings ratio."""
+    copy(prior.relative, variance)
+    _call(prior.propose, (stream, variance, odds, prior.state, prior.settings))
 
 
 @kernel

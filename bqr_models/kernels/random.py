@@ -111,6 +111,45 @@ def gamma(stream: Stream, shape: float) -> float:
 
 
 @kernel
+def beta(stream: Stream, a: float, b: float) -> float:
+    """Draw from the beta distribution, staying clear of its ends."""
+    first = gamma(stream, a)
+    return min(max(first / (first + gamma(stream, b)), 1e-300), 1.0 - 2.0**-53)
+
+
+@kernel
+def modified_half_normal(stream: Stream, shape: float, linear: float, square: float) -> float:
+    """Draw x > 0 with density ∝ x^(shape-1) exp(-linear·x - square·x²), from a tangent gamma."""
+    touch = 2.0 * shape / (linear + math.sqrt(linear**2 + 8.0 * square * shape))
+    while True:
+        x = gamma(stream, shape) * touch / shape
+        if exponential(stream) > square * (x - touch) ** 2:
+            return x
+
+
+@kernel
+def half_normal_between(stream: Stream, precision: float, lower: float, upper: float) -> float:
+    """Draw x with density ∝ exp(-precision·x²/2) between two positive bounds."""
+    if precision * (upper**2 - lower**2) < 2.0:
+        while True:
+            x = lower + (upper - lower) * uniform(stream)
+            if 2.0 * exponential(stream) > precision * (x * x - lower**2):
+                return x
+    touch = 0.5 * (lower + math.sqrt(lower**2 + 4.0 / precision))  # Robert (1995)
+    while True:
+        x = lower + exponential(stream) / (precision * touch)
+        if x < upper and 2.0 * exponential(stream) > precision * (x - touch) ** 2:
+            return x
+
+
+@kernel
+def laplace_variance(stream: Stream, size: float, penalty: float) -> float:
+    """Draw the normal variance behind a value of this `size` with density ∝ exp(-penalty·size)."""
+    gaussian, chance = normal(stream), uniform(stream)
+    return mixing_variable(penalty * size, 0.5, gaussian, chance) / penalty**2
+
+
+@kernel
 def mixing_variable(distance: float, scale: float, gaussian: float, chance: float) -> float:
     """Turn a normal and a uniform draw into v with density ∝ v^(-1/2) exp(-(v + d²/v) / (4 scale)).
 

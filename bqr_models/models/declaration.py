@@ -22,7 +22,9 @@ class _Declared:
 
 def declare_model(regression: Regression) -> pm.Model:
     """Build the model, which remembers the regression that it declares."""
-    coords: dict[str, Any] = {"term": regression.design.terms} if regression.design.terms else {}
+    coords: dict[str, Any] = (
+        regression.prior.coords(regression.design) if regression.design.terms else {}
+    )
     if regression.batch:
         coords["tau"] = regression.likelihood.levels
     with pm.Model(coords=coords, model=None) as model:
@@ -66,7 +68,8 @@ def declare_slopes(regression: Regression, sigma: Any) -> tuple[Any, Any]:
     if not design.terms:
         return 0.0, 0.0
     working_sigma = pt.shape_padright(sigma / regression.scale)
-    beta = regression.prior.declare(Slopes(regression.slope_unit, working_sigma, regression.batch))
+    slopes = Slopes(design, regression.slope_unit, working_sigma, regression.batch)
+    beta = regression.prior.declare(slopes)
     return pt.dot(beta, design.centre), pt.dot(beta * design.scale, design.predictors)
 
 

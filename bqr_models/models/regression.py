@@ -116,8 +116,11 @@ class Regression:
         """Return a new chain's prior."""
         relative, state = self.prior.start(self.design)
         mean, sd = np.tile(self.intercept_prior, (self.design.has_intercept, 1)).T
+        propose = self.prior.propose
         return PriorState(
             update=callback(self.prior.update, UPDATE_SIGNATURE).address,
+            propose=callback(propose, UPDATE_SIGNATURE).address if propose else 0,
+            spike=self.prior.excluded_variance,
             settings=self.prior.settings(self.design),
             state=state,
             recorded=sum(self.hyperparameter_sizes().values()),
@@ -132,8 +135,7 @@ class Regression:
 
     def hyperparameter_sizes(self) -> dict[str, int]:
         """Count the entries of each of the prior's declared variables."""
-        terms = len(self.design.terms)
-        return {name: terms if dims else 1 for name, dims in self.prior.sampled.items() if terms}
+        return self.prior.sizes(self.design) if self.design.terms else {}
 
     @property
     def width(self) -> int:
@@ -146,7 +148,8 @@ class Regression:
         variables = self.likelihood.unpack(self, recorded[..., :start])
         for name, size in self.hyperparameter_sizes().items():
             block = recorded[..., start : start + size]
-            variables[name] = block if self.prior.sampled[name] else block[..., 0]
+            values = block if self.prior.sampled[name] else block[..., 0]
+            variables[name] = values.astype(np.int64) if name == "included" else values
             start += size
         return variables
 

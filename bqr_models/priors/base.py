@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
 
 from bqr_models.distributions.transforms import Standardised
 from bqr_models.inputs import options
@@ -20,6 +21,7 @@ REGISTRY: dict[str, type["Prior"]] = {}
 class Slopes:
     """What a prior needs to declare ``beta`` in the user's units."""
 
+    design: Design
     unit: Floats  # a slope of one on the prior's scale, in the user's units
     sigma: Any  # on the prior's scale, shaped to broadcast against the slopes
     batch: tuple[str, ...]  # ("tau",) when each of several levels has its own parameters
@@ -28,11 +30,16 @@ class Slopes:
         """Return the dimensions of a variable that has the dimensions `own` at each level."""
         return (*self.batch, *own) or None
 
-    def declare(self, family: Any, scale: Any, *, centred: bool = True) -> Any:
+    def shared(self, family: Any, name: str, *parameters: Any) -> Any:
+        """Declare a hyperparameter common to all the slopes, shaped to broadcast against them."""
+        return pt.shape_padright(family(name, *parameters, dims=self.dims()))
+
+    def declare(self, family: Any, scale: Any, *shapes: Any, centred: bool = True) -> Any:
         """Declare ``beta`` from a location-scale `family`, with `scale` on the prior's scale."""
-        transform = Standardised(self.unit if centred else None)
-        dims = self.dims("term")
-        return family("beta", 0.0, scale * self.unit, dims=dims, default_transform=transform)
+        transform, dims = Standardised(self.unit if centred else None), self.dims("term")
+        return family(
+            "beta", *shapes, 0.0, scale * self.unit, dims=dims, default_transform=transform
+        )
 
 
 @dataclass(frozen=True)
@@ -42,12 +49,16 @@ class Prior(ABC):
     A subclass is a frozen dataclass of hyperparameters. It declares itself to PyMC in `declare`,
     and gives the same prior's conditional draw as the kernel `update`, which is called as
     ``update(stream, slopes, variance, state, settings)`` and rewrites `variance` and `state`.
+
+    A prior whose variances span many magnitudes mixes faster with a second kernel,
+    ``propose(stream, variance, log_odds, state, settings)``. It replaces each variance by a
+    candidate, which the sampler judges with the slopes integrated out. `log_odds` is zero for a
+    candidate drawn from the prior. `update` must then trust `variance`, not its own record of it.
     """
 
     name: ClassVar[str]
     update: ClassVar[Any]
-    #: The declared hyperparameters and their dimensions, in the order that `state` begins with.
-    sampled: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    propose: ClassVar[Any] = None
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -55,27 +66,48 @@ class Prior(ABC):
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            if field.type is float:
-                label = f"{type(self).__name__}'s {field.name}"
-                value = options.number(label, getattr(self, field.name), above=0)
-                object.__setattr__(self, field.name, value)
+            label, value = f"{type(self).__name__}'s {field.name}", getattr(self, field.name)
+            if field.type is float or (field.type == float | None and value is not None):
+                value = options.number(label, value, above=0)
+            elif field.type == tuple[float, float]:
+                both = options.pair(label, value, "of positive numbers")
+                value = tuple(options.number(label, each, above=0) for each in both)
+            object.__setattr__(self, field.name, value)
 
     @abstractmethod
     def declare(self, slopes: Slopes) -> Any:
         """Add the hyperparameters and ``beta`` to the model in context, and return ``beta``."""
 
-    @abstractmethod
-    def typical_variance(self, draws: Mapping[str, Floats], design: Design) -> Floats | float:
-        """Return each slope's prior variance at typical posterior values of the hyperparameters."""
+    @property
+    def sampled(self) -> Mapping[str, str | None]:
+        """The declared hyperparameters, each with its dimension, as `state` begins with them."""
+        return {}
+
+    def coords(self, design: Design) -> dict[str, tuple[str, ...]]:
+        """Return the labels along those dimensions."""
+        return {"term": design.terms}
+
+    def sizes(self, design: Design) -> dict[str, int]:
+        """Count the entries of each declared hyperparameter."""
+        coords = self.coords(design)
+        return {name: len(coords[dim]) if dim else 1 for name, dim in self.sampled.items()}
+
+    def typical_variance(self, slopes: Floats) -> Floats | float:
+        """Return the prior variances that fit the draws (draw, term), for adjusted intervals."""
+        return np.maximum(np.mean(slopes**2, axis=0), 1e-100)
 
     def settings(self, design: Design) -> Floats:
         """Return the fixed numbers that `update` reads: by default the fields, in order."""
-        return np.array(dataclasses.astuple(self), dtype=np.float64)
+        return np.hstack([[], *dataclasses.astuple(self)])
 
     def start(self, design: Design) -> tuple[Floats, Floats]:
         """Return a chain's first `variance` and `state`."""
-        size = sum(len(design.terms) if dims else 1 for dims in self.sampled.values())
-        return np.ones(len(design.terms)), np.ones(size)
+        return np.ones(len(design.terms)), np.ones(sum(self.sizes(design).values()))
+
+    @property
+    def excluded_variance(self) -> float:
+        """The variance of an excluded slope if the prior declares ``included``, and else -1."""
+        return -1.0
 
     @property
     def follows_sigma(self) -> bool:

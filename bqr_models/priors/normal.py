@@ -1,6 +1,5 @@
 """The default prior."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +38,6 @@ class Normal(Prior):
         """Return the variances, which never change."""
         return np.full(len(design.terms), self.sd**2), np.empty(0)
 
-    def typical_variance(self, draws: Mapping[str, Floats], design: Design) -> float:
+    def typical_variance(self, slopes: Floats) -> float:
         """Return sd²."""
         return self.sd**2

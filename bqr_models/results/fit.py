@@ -96,6 +96,24 @@ class Fit:
         tables = [selection.select(posterior, prob, rule) for posterior in self._posteriors]
         return stack_levels(self._posteriors, tables)
 
+    def top_models(self, count: int = 10) -> pd.DataFrame:
+        """List the most probable sets of terms, under a spike-and-slab prior.
+
+        Parameters
+        ----------
+        count : int
+            How many to list, for each level.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by rank: each model's ``probability`` (its share of the draws), ``size`` and
+            ``terms``.
+        """
+        count = options.count("count", count, 1)
+        tables = [selection.top_models(posterior, count) for posterior in self._posteriors]
+        return stack_levels(self._posteriors, tables)
+
     def predict(self, data: Any = None, quantile: Levels = None) -> pd.DataFrame:
         """Estimate conditional quantiles of the response, as the formula's left side gives it.
 

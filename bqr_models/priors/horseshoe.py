@@ -1,0 +1,76 @@
+"""The horseshoe prior."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pymc as pm
+
+from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.random import (
+    Stream,
+    exponential,
+    gamma,
+    uniform,
+)
+from bqr_models.priors.base import Prior, Slopes
+
+
+@dataclass(frozen=True)
+class Horseshoe(Prior):
+    """βⱼ ~ N(0, (gλⱼ)²), with λⱼ ~ HalfCauchy(1) and g ~ HalfCauchy(scale).
+
+    From Carvalho, Polson and Scott (2010). It shrinks small slopes hard and leaves large ones
+    alone. g is ``global_scale`` and λⱼ is ``local_scale``.
+
+    Parameters
+    ----------
+    scale : float
+        A smaller scale expects fewer terms to matter.
+    """
+
+    name = "horseshoe"
+    scale: float = 1.0
+
+    @property
+    def sampled(self) -> Mapping[str, str | None]:
+        return {"global_scale": None, "local_scale": "term"}
+
+    def declare(self, slopes: Slopes) -> Any:
+        overall = slopes.shared(pm.HalfCauchy, "global_scale", self.scale)
+        local = pm.HalfCauchy("local_scale", 1.0, dims=slopes.dims("term"))
+        return slopes.declare(pm.Normal, overall * local, centred=False)
+
+    @staticmethod
+    @kernel
+    def update(
+        stream: Stream, slopes: Floats, variance: Floats, state: Floats, settings: Floats
+    ) -> None:
+        """Draw the variances, then g given them, then g given the λⱼ.
+
+        A half-Cauchy's inverse square is gamma with a gamma rate (Makalic and Schmidt 2016).
+        """
+        overall, shape, prior_square = state[0] ** 2, 0.5 * (len(slopes) + 1), settings[0] ** 2
+        rates = squares = 0.0
+        for j, slope in enumerate(slopes):
+            rate = exponential(stream) / (1.0 / variance[j] + 1.0 / overall)
+            variance[j] = max((rate + 0.5 * slope**2) / exponential(stream), 1e-200)
+            rates, squares = rates + rate, squares + 0.5 * slope**2 / variance[j]
+        rate = exponential(stream) / (1.0 / overall + 1.0 / prior_square)
+        overall = (rate + rates) / gamma(stream, shape)
+        rate = exponential(stream) / (1.0 / overall + 1.0 / prior_square)
+        stretch = (rate / overall + squares) / gamma(stream, shape)
+        state[0] = math.sqrt(overall * stretch)
+        for j in range(len(slopes)):
+            state[1 + j] = math.sqrt(variance[j] / overall)
+            variance[j] *= stretch
+
+    @staticmethod
+    @kernel
+    def propose(
+        stream: Stream, variance: Floats, log_odds: Floats, state: Floats, settings: Floats
+    ) -> None:
+        """Draw candidates from the prior."""
+        for j in range(len(variance)):
+            variance[j] = (state[0] * math.tan(0.5 * math.pi * uniform(stream))) ** 2

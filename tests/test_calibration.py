@@ -1,0 +1,69 @@
+"""Every compiled sampler, prior and likelihood joins the calibration harness with one row."""
+
+import functools
+
+import pytest
+from calibration import INFORMATIVE, MOST_Z, calibration_scores, small_table
+
+import bqr_models as bqr
+from bqr_models import priors
+
+PRIORS = [
+    priors.Normal(0.7),
+    priors.Lasso(3.0, 1.0),
+    priors.Lasso(penalty=2.0),
+    priors.AdaptiveLasso(2.0, 0.5),
+    priors.HierarchicalLasso((9.0, 3.0), (3.0, 4.0)),
+    priors.ElasticNet((1.0, 1.0), (2.0, 2.0)),
+    priors.GroupLasso([["x0", "x2"]], 3.0, 1.0),
+    priors.NormalJeffreys(1e-3, 10.0),
+    priors.Horseshoe(0.2),
+    priors.SpikeSlab(0.4, (2.0, 3.0)),
+    priors.NarrowSpikeSlab(0.03, (3.0, 2.0), (2.0, 3.0)),
+]
+TALL, WIDE = (14, 3), (6, 8)
+
+
+def build(factory, prior, shape=TALL, **options):
+    return factory("y ~ .", small_table(*shape), prior=prior, **(INFORMATIVE | options))
+
+
+ald = functools.partial(build, bqr.models.ald, quantile=0.3)
+
+#: name: (how to build the model from a prior, the sampler)
+LIKELIHOODS = {
+    "ald-gibbs": (ald, "gibbs"),
+    "ald-screened": (ald, "screened"),
+    "ald-wide": (functools.partial(ald, shape=WIDE), "gibbs"),
+}
+
+
+def cases():
+    """Pair every prior with every likelihood. The quick tests take a sample of the pairs."""
+    for row, name in enumerate(LIKELIHOODS):
+        for column, prior in enumerate(PRIORS):
+            quick = name == "ald-gibbs" or prior.name == "spike_slab" or column == row % len(PRIORS)
+            marks = [] if quick else [pytest.mark.slow]
+            yield pytest.param(name, prior, id=f"{name}-{prior.name}-{column}", marks=marks)
+
+
+@pytest.mark.parametrize(("name", "prior"), list(cases()))
+def test_sampler_is_calibrated(name, prior):
+    model, sampler = LIKELIHOODS[name]
+    scores = calibration_scores(model(prior), sampler)
+    assert scores.abs().max(axis=None) < MOST_Z, scores.round(1).to_string()
+
+
+def test_every_prior_has_a_row():
+    assert {prior.name for prior in PRIORS} == set(priors.base.REGISTRY)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [{"quantile": 0.35}, {"sigma_prior": (5.0, 1.5)}, {"prior": priors.Lasso(6.0, 1.0)}],
+    ids=str,
+)
+def test_harness_notices_a_wrong_conditional(wrong):
+    right = {"prior": priors.Lasso(3.0, 1.0)}
+    scores = calibration_scores(ald(**right | wrong), "gibbs", declared=ald(**right))
+    assert scores.abs().max(axis=None) > MOST_Z
