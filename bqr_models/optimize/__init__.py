@@ -1,0 +1,1 @@
+"""Point estimates: EM variable selection and the classical estimators."""
