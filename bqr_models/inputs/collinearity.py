@@ -9,15 +9,19 @@ from bqr_models.errors import DataWarning, listing, warn
 from bqr_models.kernels.compiling import Floats
 
 
-def warn_if_redundant(columns: Floats, names: Sequence[str]) -> None:
-    """Name the constant and the exactly collinear columns of a design, once centred."""
+def warn_if_redundant(columns: Floats, names: Sequence[str], factors: Sequence[str]) -> None:
+    """Name the constant and the exactly collinear columns of a design, once centred.
+
+    `factors` are those that have a single level.
+    """
     labels, varying = np.array(names, dtype=object), columns.any(axis=1)
-    if not varying.all():
+    if constant := [*labels[~varying], *factors]:
         warn(
             f"These columns are constant, so the data say nothing about their coefficients: "
-            f"{listing(labels[~varying])}. Drop them from the formula.",
+            f"{listing(constant)}. Drop them from the formula.",
             DataWarning,
         )
+    if not varying.all():
         columns, labels = columns[varying], labels[varying]
     if (collinear := _collinear(columns)).any():
         warn(

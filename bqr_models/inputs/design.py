@@ -12,7 +12,7 @@ from bqr_models.inputs.collinearity import warn_if_redundant
 from bqr_models.inputs.encoding import Encoder, evaluate_response, require_finite
 from bqr_models.inputs.formulas import parse_formula
 from bqr_models.inputs.frames import as_frame, plain_columns, row_label, take_columns
-from bqr_models.inputs.limits import check_size
+from bqr_models.inputs.limits import check_magnitude, check_size
 from bqr_models.inputs.scaling import is_constant, standardise
 from bqr_models.kernels.compiling import Floats
 
@@ -75,6 +75,7 @@ class Design:
         require_finite(str(name), values, response.index)
         if is_constant(values):
             raise InputError(f"The response {name!r} is constant: every value is {values[0]:g}.")
+        check_magnitude(str(name), np.abs(values).max())
         return values
 
 
@@ -91,8 +92,9 @@ def build_design(
     if not isinstance(standardize, bool | np.bool_):
         raise InputError(f"standardize must be True or False, not {standardize!r}.")
     table = as_frame(data)
-    weight_column = weights if isinstance(weights, str) else None
-    parsed = parse_formula(formula, [name for name in table.columns if name != weight_column])
+    parsed = parse_formula(
+        formula, table.columns.tolist(), reserved=weights if isinstance(weights, str) else None
+    )
     used = dict.fromkeys(parsed.columns(parsed.response) + parsed.columns(parsed.predictors))
     frame, row_weights = _usable_rows(
         take_columns(table, used), _weights(weights, table), na_action
@@ -107,7 +109,11 @@ def build_design(
         for column in columns[has_intercept:]
     ]
     centre, scale = np.reshape(moments, (-1, 2)).T
-    warn_if_redundant(columns[has_intercept:], encoder.names[has_intercept:])
+    for name, size in zip(encoder.names[has_intercept:], scale, strict=True):
+        check_magnitude(name, size)
+    # Beside an intercept, a factor with one level gets no column at all.
+    unvaried = [name for name, levels in encoder.categories.items() if len(levels) == 1]
+    warn_if_redundant(columns[has_intercept:], encoder.names[has_intercept:], unvaried)
     return Design(
         formula=formula,
         frame=frame,

@@ -1,6 +1,6 @@
 """Users' tables, as pandas frames with plain column types."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,13 +31,18 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def take_columns(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
     """Return the named columns, each of which must be there exactly once."""
-    repeated = set(frame.columns[frame.columns.duplicated()])
+    repeated = () if frame.columns.is_unique else set(frame.columns[frame.columns.duplicated()])
     for name in names:
         if name not in frame.columns:
-            raise InputError(f"The data have no column {name!r}.{suggestion(name, frame.columns)}")
+            raise no_such_column(name, frame.columns)
         if name in repeated:
             raise InputError(f"The data have more than one column named {name!r}.")
     return frame[list(names)]
+
+
+def no_such_column(name: str, known: Iterable[str]) -> InputError:
+    """Make the error for a misspelt column."""
+    return InputError(f"The data have no column {name!r}.{suggestion(name, known)}")
 
 
 def plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -60,7 +65,7 @@ def _plain(column: pd.Series) -> pd.Series:
     if held == "boolean":
         return column.astype(bool)
     if held == "integer" and (column.empty or max(-int(column.min()), int(column.max())) < 2**63):
-        return column.astype(np.int64)  # narrow integers overflow in a term such as I(x**2)
+        return column.astype(np.int64)
     if held in _NUMERIC_OBJECTS:
         return column.astype(np.float64)
     if held == "complex":
@@ -70,9 +75,9 @@ def _plain(column: pd.Series) -> pd.Series:
     return column.astype(str).astype(object)
 
 
-def is_categorical(column: pd.Series) -> bool:
-    """Whether a formula codes this plain column as a factor."""
-    return column.dtype == object or isinstance(column.dtype, pd.CategoricalDtype)
+def is_categorical(dtype: Any) -> bool:
+    """Whether a formula codes a plain column of this type as a factor."""
+    return dtype.kind == "O"
 
 
 def refuse_numbers_as_text(column: pd.Series) -> None:
@@ -89,8 +94,8 @@ def refuse_numbers_as_text(column: pd.Series) -> None:
         word = counts.index[~numeric][0]
         found = f"is mostly numbers, but row {row_label(column.index, column == word)} is {word!r}"
     raise InputError(
-        f"Column {column.name!r} {found}. Make the column numeric or, if it is a factor, wrap it "
-        "in C() in the formula."
+        f"Column {column.name!r} {found}. Make the column numeric (a file's word for no value "
+        "goes in `missing`) or, if it is a factor, wrap it in C() in the formula."
     )
 
 

@@ -54,14 +54,15 @@ class Report:
 
 def interval_advice(table: pd.DataFrame, prob: float, working_likelihood: bool) -> str:
     """Say which of the table's intervals to report."""
+    share = f"{100 * prob:g}%"
     if "adj_lower" in table:
         return (
-            f"Report adj_lower to adj_upper: the adjusted {100 * prob:g}% interval. The HDI takes the "
+            f"Report adj_lower to adj_upper: the adjusted {share} interval. The HDI takes the "
             "asymmetric Laplace likelihood literally, and is usually too narrow."
         )
     caveat = "is usually too narrow" if working_likelihood else "is as good as that assumption"
     return (
-        f"Report hdi_lower to hdi_upper: the {100 * prob:g}% highest-density interval. It assumes that "
+        f"Report hdi_lower to hdi_upper: the {share} highest-density interval. It assumes that "
         f"the errors follow the model's distribution, and {caveat}."
     )
 

@@ -3,16 +3,18 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 
 import numpy as np
 from rich.console import Console
 from rich.progress import Progress
 
+from bqr_models.errors import InputError
 from bqr_models.kernels.chain import Chain
 from bqr_models.kernels.compiling import Floats
 
+MOST_RECORDED = 1_000_000_000
 _BLOCK_SECONDS = 0.05
 _QUIET_SECONDS = 1.0
 _FEWEST_KEPT = 4  # ArviZ's diagnostics need this many
@@ -52,6 +54,11 @@ def run_chains(
 
     There are fewer draws if Ctrl-C cut the run short.
     """
+    if (cells := len(starts) * draws * width) > MOST_RECORDED:
+        raise InputError(
+            f"The draws would be {cells:,} numbers, past the limit of {MOST_RECORDED:,}. Lower "
+            "`draws` or `chains`."
+        )
     out = np.empty((len(starts), draws, width))
     tasks = [_Task(start, rows, -tune) for start, rows in zip(starts, out, strict=True)]
     workers, stop = min(cores, len(tasks)), threading.Event()
@@ -64,28 +71,34 @@ def run_chains(
     def completed() -> float:
         return sum(task.position + tune for task in tasks) / (len(tasks) * (tune + draws))
 
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            running = [pool.submit(work, tasks[first::workers]) for first in range(workers)]
-            _watch(running, completed, progressbar)
-            for worker in running:
-                worker.result()
-        except KeyboardInterrupt:
-            if min(task.position for task in tasks) < _FEWEST_KEPT:
-                raise
-        finally:
-            stop.set()
+    pool = ThreadPoolExecutor(workers)
+    try:
+        running = [pool.submit(work, tasks[first::workers]) for first in range(workers)]
+        _watch(running, completed, progressbar)
+    except KeyboardInterrupt:
+        if min(task.position for task in tasks) < _FEWEST_KEPT:
+            raise
+    finally:
+        stop.set()
+        # A chain that has not started may be in the compiler, which cannot be interrupted.
+        pool.shutdown(wait=all(task.position > -tune for task in tasks))
     sweeps = [task.chain.sweeps for task in tasks if task.chain]
     return out[:, : min(task.position for task in tasks)], sweeps
 
 
 def _watch(running: list[Future[None]], completed: Callable[[], float], progressbar: bool) -> None:
-    if not wait(running, _QUIET_SECONDS).not_done:
+    def finished(patience: float) -> bool:
+        done, pending = wait(running, patience, FIRST_EXCEPTION)
+        for worker in done:
+            worker.result()  # a chain's error ends the run at once
+        return not pending
+
+    if finished(_QUIET_SECONDS):
         return
     console = Console(stderr=True)
     visible = progressbar and (console.is_terminal or console.is_jupyter)
     with Progress(console=console, transient=True, disable=not visible) as progress:
-        bar = progress.add_task("", total=1.0)
-        while wait(running, 0.1).not_done:
+        bar = progress.add_task("Starting", total=1.0)
+        while not finished(0.1):
             stage = "Sampling" if completed() else "Starting (the first run compiles)"
             progress.update(bar, completed=completed(), description=stage)

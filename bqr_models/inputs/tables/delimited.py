@@ -89,7 +89,7 @@ def _split_fast(data: bytes, delimiter: str, header: Row) -> list[pa.ChunkedArra
     names = [str(position) for position in range(len(header.cells))]
     try:
         table = arrow_csv.read_csv(
-            pa.BufferReader(data),
+            _owned_by_arrow(data),
             arrow_csv.ReadOptions(column_names=names, skip_rows=header.line - 1),
             arrow_csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=quoted, ignore_empty_lines=False
@@ -108,6 +108,13 @@ def _split_fast(data: bytes, delimiter: str, header: Row) -> list[pa.ChunkedArra
         return columns
     filled = reduce(pc.or_, (pc.not_equal(column, "") for column in columns))
     return [column.filter(filled) for column in columns]
+
+
+def _owned_by_arrow(data: bytes) -> pa.BufferReader:
+    # If one of Arrow's threads is the last to hold Python's bytes, the process can abort at exit.
+    copy = pa.allocate_buffer(len(data))
+    pa.FixedSizeBufferWriter(copy).write(data)
+    return pa.BufferReader(copy)
 
 
 def _count_lines(data: bytes) -> int:

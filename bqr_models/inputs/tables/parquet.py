@@ -17,7 +17,8 @@ MAX_CELLS = 100_000_000
 def read_parquet(path: Path, options: Options) -> pd.DataFrame:
     """Read a Parquet file, keeping its types and its index."""
     try:
-        with path.open("rb") as source, pq.ParquetFile(source) as file:
+        # If Arrow's threads read through a Python file, the process can abort at exit.
+        with pa.OSFile(str(path)) as source, pq.ParquetFile(source) as file:
             rows, columns = file.metadata.num_rows, file.metadata.num_columns
             if rows * columns > MAX_CELLS or columns > MAX_COLUMNS:
                 raise InputError(
