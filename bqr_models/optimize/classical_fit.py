@@ -53,7 +53,7 @@ class ClassicalFit(Estimate):
 
     @property
     def path(self) -> pd.DataFrame:
-        """One row for each penalty, largest first: the terms kept, the loss and the criteria."""
+        """One row for each penalty, largest first: terms kept, loss and the rule's score."""
         chosen = np.arange(len(self._penalties)) == self._path.chosen
         return pd.DataFrame(self._path.columns | {"chosen": chosen}, self._penalties)
 

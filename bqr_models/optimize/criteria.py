@@ -17,7 +17,7 @@ def bic(loss: CheckLoss, value: float, terms: int) -> float:
 
 
 def extended_bic(loss: CheckLoss, value: float, terms: int) -> float:
-    """Return 2n log(loss)/κ + k log(n)·n/(n − k − 1) + 2 log C(p, k), for k of p slopes.
+    """Return 2n log(loss)/κ + k log(n)·n/(n − k − 1) + log C(p, k), for k of p slopes.
 
     With normal errors, a useless term lowers 2n log(loss) by κχ², where κ = τ(1−τ)/φ(Φ⁻¹(τ))² is
     1.6 at the median and 2.9 at 0.9. Dividing by κ keeps false positives as rare in the tails as
@@ -29,7 +29,7 @@ def extended_bic(loss: CheckLoss, value: float, terms: int) -> float:
         return math.inf
     density = loss.level_weights @ np.exp(-(ndtri(loss.levels) ** 2) / 2) / math.sqrt(2 * math.pi)
     inflation = float(loss.score_variance / density**2)
-    charge = terms * math.log(rows) * rows / spare + 2 * math.log(math.comb(size, terms))
+    charge = terms * math.log(rows) * rows / spare + math.log(math.comb(size, terms))
     return _deviance(loss, value) / inflation + charge
 
 

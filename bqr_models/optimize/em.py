@@ -54,7 +54,7 @@ class Posterior:
     def log_density(self, state: State) -> float:
         """Return the log posterior, up to a constant."""
         size, (a, b) = len(state.slopes), _SLAB_PRIOR
-        squares = state.slopes @ state.slopes / self.spike
+        squares = float(state.slopes @ state.slopes) / self.spike
         power, total = self._scale_terms(state.residuals, size, squares)
         return float(
             -power * math.log(state.scale)
@@ -76,7 +76,7 @@ class Posterior:
         slopes, fitted = self.ridge.improve(target, 2 * distances, precisions, state.slopes)
         residuals, squares = self.response - fitted, slopes**2
 
-        power, total = self._scale_terms(residuals, len(slopes), precisions @ squares)
+        power, total = self._scale_terms(residuals, len(slopes), float(precisions @ squares))
         scale, count = total / power, float(inclusion.sum())
         share = (count + 1) / (2 * len(slopes) + 2)
         slab = _best_slab(count, float(inclusion @ squares) / scale)

@@ -92,7 +92,7 @@ class Scad(Lasso):
             objective = loss.value(slopes) + self.value(slopes, strength)
             beyond = (self.units.sizes * np.abs(slopes) - strength) / (self.concavity - 1)
             updated = np.sign(slopes) * self.rates * np.clip(beyond, 0, strength)
-            if np.array_equal(updated, tangent) or objective >= best * (1 - 1e-12):
+            if np.array_equal(updated, tangent) or objective >= best:
                 return slopes
             tangent, best = updated, objective
         warn(

@@ -1,11 +1,14 @@
-"""A first estimate of the slopes, which needs no tuning."""
+"""A first estimate of the slopes, which needs no tuning, and the outliers that it shows."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from bqr_models.kernels.compiling import Floats
 from bqr_models.optimize.check_loss import CheckLoss
+
+_FURTHEST = 10
 
 
 def pilot_slopes(loss: CheckLoss) -> Floats:
@@ -20,3 +23,19 @@ def pilot_slopes(loss: CheckLoss) -> Floats:
         return loss.minimise()
     charges = np.full(size, math.sqrt(loss.score_variance * math.log(size) / (2 * rows)))
     return loss.refit(loss.minimise_with(charges, charges, np.zeros(size)) != 0)
+
+
+def tame_outliers(loss: CheckLoss, slopes: Floats) -> CheckLoss:
+    """Pull each response in to at most ten typical residuals beyond the fit with these slopes.
+
+    A row stays on its side of the fit, so the fit does not move. But one wild value no longer
+    swells the mean loss, against which every term's contribution is judged.
+    """
+    residuals, intercepts = loss.residuals(slopes), loss.intercepts(slopes)
+    distances = np.abs(residuals - np.median(intercepts))
+    if not (apart := distances > 1e-9 * loss.spread).any():
+        return loss
+    reach = _FURTHEST * loss.quantiles(distances, 0.5, apart)
+    fitted = slopes @ loss.predictors
+    lowest, highest = fitted + intercepts[0] - reach, fitted + intercepts[-1] + reach
+    return replace(loss, response=np.clip(loss.response, lowest, highest))

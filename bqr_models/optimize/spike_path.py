@@ -9,7 +9,7 @@ from bqr_models.kernels.compiling import Floats
 from bqr_models.optimize.check_loss import CheckLoss, Mask
 from bqr_models.optimize.criteria import extended_bic
 from bqr_models.optimize.em import Posterior, State
-from bqr_models.optimize.pilot import pilot_slopes
+from bqr_models.optimize.pilot import pilot_slopes, tame_outliers
 from bqr_models.optimize.ridge import ridge_for
 
 # The default path starts with a spike that has this share of a slope's sampling variance.
@@ -18,7 +18,7 @@ _WIDENING = 1.5
 _MOST_POINTS = 80
 _LEAST_SCALE = 1e-5
 # A hot stage only has to reach the right basin, so its tolerance is this much looser.
-_HOT_SLACK = 30
+_HOT_SLACK = 10
 
 
 @dataclass(frozen=True)
@@ -26,24 +26,31 @@ class Mode:
     """The end of the EM iterations at one spike variance."""
 
     spike: float
+    slopes: Floats  # of the standardised predictors, in the response's units
+    sigma: float
     state: State
     inclusion: Floats
     log_posterior: float
     iterations: int
     converged: bool
-    refitted: Floats  # the slopes of the kept terms, without the prior
     criterion: float
+
+    @property
+    def kept(self) -> Mask:
+        """Which terms are more likely in the slab than in the spike."""
+        return self.inclusion > 0.5
 
 
 class SpikePath:
     """The paths of one design, which share their start and their refits."""
 
     def __init__(self, loss: CheckLoss, tolerance: float, max_iterations: int) -> None:
+        slopes = pilot_slopes(loss)
+        loss = tame_outliers(loss, slopes)
         self._loss, self._tolerance, self._most = loss, tolerance, max_iterations
-        self._refits: dict[bytes, tuple[Floats, float]] = {}
+        self._criteria: dict[bytes, float] = {}
         size, rows = loss.predictors.shape
-        level, slopes = float(loss.levels[0]), pilot_slopes(loss)
-        kept = int(np.count_nonzero(slopes))
+        level, kept = float(loss.levels[0]), int(np.count_nonzero(slopes))
         scale = loss.value(slopes) / loss.spread * rows / max(rows - kept - loss.has_intercept, 1)
         scale = max(scale, _LEAST_SCALE)
         residuals = (loss.residuals(slopes) - loss.intercepts(slopes)) / loss.spread
@@ -66,7 +73,7 @@ class SpikePath:
         widening = self._posterior.spike * _WIDENING ** np.arange(_MOST_POINTS)
         for mode in self._modes(widening, temperatures):
             modes.append(mode)
-            if not mode.refitted.any():
+            if not mode.kept.any():
                 break
         return modes
 
@@ -79,15 +86,22 @@ class SpikePath:
                 state, count, _ = hot.climb(state, _HOT_SLACK * self._tolerance, self._most)
                 iterations += count
             state, count, converged = cold.climb(state, self._tolerance, self._most)
-            inclusion, height = cold.inclusion(state), cold.log_density(state)
-            refitted, criterion = self._refit(inclusion > 0.5)
+            inclusion = cold.inclusion(state)
             yield Mode(
-                spike, state, inclusion, height, iterations + count, converged, refitted, criterion
+                spike=spike,
+                slopes=state.slopes * self._loss.spread,
+                sigma=state.scale * self._loss.spread,
+                state=state,
+                inclusion=inclusion,
+                log_posterior=cold.log_density(state),
+                iterations=iterations + count,
+                converged=converged,
+                criterion=self._criterion(inclusion > 0.5),
             )
 
-    def _refit(self, kept: Mask) -> tuple[Floats, float]:
-        if (key := kept.tobytes()) not in self._refits:
-            slopes = self._loss.refit(kept)
-            criterion = extended_bic(self._loss, self._loss.value(slopes), int(kept.sum()))
-            self._refits[key] = slopes, criterion
-        return self._refits[key]
+    def _criterion(self, kept: Mask) -> float:
+        """Score a quantile regression on the kept terms, which does not depend on the prior."""
+        if (key := kept.tobytes()) not in self._criteria:
+            value = self._loss.value(self._loss.refit(kept))
+            self._criteria[key] = extended_bic(self._loss, value, int(kept.sum()))
+        return self._criteria[key]

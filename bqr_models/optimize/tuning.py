@@ -14,6 +14,7 @@ from bqr_models.optimize import arguments
 from bqr_models.optimize.check_loss import CheckLoss
 from bqr_models.optimize.criteria import bic, extended_bic
 from bqr_models.optimize.penalties import Lasso
+from bqr_models.optimize.pilot import pilot_slopes, tame_outliers
 
 RULES = {"ebic": "extended BIC", "bic": "BIC", "cv": "cross-validation"}
 _MOST_POINTS = 10_000
@@ -37,8 +38,6 @@ class Path:
             "terms": terms,
             "loss": losses,
             "objective": np.add(losses, [*map(penalty.value, slopes, strengths)]),
-            "bic": [bic(loss, *point) for point in zip(losses, terms, strict=True)],
-            "ebic": [extended_bic(loss, *point) for point in zip(losses, terms, strict=True)],
         }
         return cls(strengths[: len(slopes)], slopes, columns, 0)
 
@@ -88,9 +87,7 @@ class Tuning:
         path = Path.of(loss, adapted, strengths, fits)
         if self.rule is None:
             return path
-        columns = path.columns
-        if self.rule == "cv":
-            columns = columns | self._cross_validate(loss, penalty, path.strengths)
+        columns = path.columns | self._scores(loss, penalty, path)
         # Rounding lets equal fits tie, so that the largest of their penalties wins in any units.
         unit = loss.spread if self.rule == "cv" else rows
         chosen = int(np.argmin(np.round(np.divide(columns[self.rule], unit), 9)))
@@ -102,6 +99,16 @@ class Tuning:
                 DataWarning,
             )
         return Path(path.strengths, fits, columns, chosen)
+
+    def _scores(self, loss: CheckLoss, penalty: Lasso, path: Path) -> dict[str, Any]:
+        """Return the rule's score at each penalty, under the rule's name."""
+        if self.rule == "cv":
+            return self._cross_validate(loss, penalty, path.strengths)
+        fits = list(zip(path.slopes, path.columns["terms"], strict=True))
+        if self.rule == "bic":
+            return {"bic": [bic(loss, loss.value(fit), terms) for fit, terms in fits]}
+        tamed = tame_outliers(loss, pilot_slopes(loss))
+        return {"ebic": [extended_bic(tamed, tamed.value(fit), terms) for fit, terms in fits]}
 
     def _cross_validate(
         self, loss: CheckLoss, penalty: Lasso, strengths: Floats

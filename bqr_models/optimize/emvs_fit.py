@@ -1,0 +1,96 @@
+"""The result of EM variable selection."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bqr_models.optimize.estimate import Estimate
+from bqr_models.optimize.spike_path import Mode
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EMVSFit(Estimate):
+    """The terms that `emvs` chose, their coefficients, and the path that led to them.
+
+    `coef` and `predict` use a quantile regression on the chosen terms, so the other coefficients
+    are exactly zero. The posterior modes are in `coef_path`.
+
+    Attributes
+    ----------
+    annealed : bool
+        Whether the annealed path won. Every other attribute describes the winning path.
+    """
+
+    _modes: list[Mode]
+    _chosen: Mode
+    annealed: bool
+
+    @property
+    def spike_variance(self) -> float:
+        """The chosen v₀."""
+        return self._chosen.spike
+
+    @property
+    def converged(self) -> bool:
+        """Whether EM converged at every point of the path."""
+        return all(mode.converged for mode in self._modes)
+
+    @property
+    def inclusion(self) -> pd.Series:
+        """Each term's probability of being in the slab, given the chosen mode."""
+        return pd.Series(self._chosen.inclusion, self._terms, name="inclusion")
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """One row for each spike variance: the criterion, the mode's parameters and the effort."""
+        rows = [
+            {
+                "terms": int(mode.kept.sum()),
+                "criterion": mode.criterion,
+                "chosen": mode is self._chosen,
+                "sigma": mode.sigma,
+                "slab_variance": mode.state.slab,
+                "slab_share": mode.state.share,
+                "log_posterior": mode.log_posterior,
+                "iterations": mode.iterations,
+                "converged": mode.converged,
+            }
+            for mode in self._modes
+        ]
+        return pd.DataFrame(rows, self._spikes)
+
+    @property
+    def coef_path(self) -> pd.DataFrame:
+        """The slopes at each mode, in the data's units: spike variance by term."""
+        slopes = np.array([mode.slopes for mode in self._modes])
+        return pd.DataFrame(slopes / self._design.scale, self._spikes, self._terms)
+
+    @property
+    def inclusion_path(self) -> pd.DataFrame:
+        """The inclusion probabilities at each mode: spike variance by term."""
+        inclusion = np.array([mode.inclusion for mode in self._modes])
+        return pd.DataFrame(inclusion, self._spikes, self._terms)
+
+    def select(self) -> pd.DataFrame:
+        """Say which terms are more likely in the slab than in the spike, at the chosen mode.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term, with the boolean `selected`, `coef` and `inclusion`.
+        """
+        return super().select().assign(selected=self._chosen.kept, inclusion=self.inclusion)
+
+    @property
+    def _spikes(self) -> pd.Index:
+        return pd.Index([mode.spike for mode in self._modes], name="spike_variance")
+
+    def _describe(self) -> tuple[str, list[str], pd.DataFrame]:
+        facts = [
+            f"spike variance {self.spike_variance:.3g}, the best of {len(self._modes)} by extended "
+            f"BIC{', with annealing' * self.annealed}"
+        ]
+        if not self.converged:
+            facts.append("Warning: EM did not converge. Raise max_iterations.")
+        return "EM variable selection", facts, self.coef.to_frame().assign(inclusion=self.inclusion)
