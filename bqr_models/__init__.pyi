@@ -1,3 +1,5 @@
+from . import classical as classical
+from . import distributions as distributions
 from . import models as models
 from . import priors as priors
 from .datasets import load_dataset as load_dataset
@@ -7,5 +9,7 @@ from .errors import InputError as InputError
 from .fitting import fit as fit
 from .fitting import sample as sample
 from .inputs.tables import read_table as read_table
+from .responses.bounded import Bounded as Bounded
+from .responses.censored import Censored as Censored
 from .results.fit import Fit as Fit
 from .sampling.steps import step_methods as step_methods

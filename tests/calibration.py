@@ -52,7 +52,8 @@ def calibration_scores(model, sampler, replications=400, tune=200, draws=400, de
     second, fourth = (stats.truncnorm(*stats.norm.ppf([0.02, 0.98])).moment(k) for k in (2, 4))
     table = {
         "mean": scores.mean(axis=0) / np.sqrt(second / replications),
-        "spread": ((scores**2).mean(axis=0) - second) / np.sqrt((fourth - second**2) / replications),
+        "spread": ((scores**2).mean(axis=0) - second)
+        / np.sqrt((fourth - second**2) / replications),
     }
     return pd.DataFrame(table, ranks.columns)
 
@@ -64,6 +65,7 @@ def _rank(rng, true, draws):
 
 def _quantities(regression, variables):
     """Return each variable's first entries, the slopes' sizes, and the log likelihood."""
+    variables = variables | regression.likelihood.derived(variables)
     height, slopes = regression.centred_coefficients(variables)
     location = height[:, None] + slopes @ regression.design.predictors
     (level,) = regression.likelihood.levels or [None]

@@ -25,16 +25,41 @@ TALL, WIDE = (14, 3), (6, 8)
 
 
 def build(factory, prior, shape=TALL, **options):
-    return factory("y ~ .", small_table(*shape), prior=prior, **(INFORMATIVE | options))
+    table, response = small_table(*shape), options.get("response")
+    if isinstance(response, bqr.Censored):
+        table["y"] = table["y"].clip(response.lower, response.upper)
+    elif response == "binary":
+        table["y"] = table["y"] > 0
+    return factory("y ~ .", table, prior=prior, **(INFORMATIVE | options))
 
 
 ald = functools.partial(build, bqr.models.ald, quantile=0.3)
+lp = functools.partial(build, bqr.models.lp, quantile=0.3)
+composite = functools.partial(build, bqr.models.composite, quantiles=4, concentration=0.3)
+composite_lp = functools.partial(build, bqr.models.composite_lp, quantiles=3, concentration=0.3)
+BINARY = {"response": "binary", "sigma_prior": None}
+# A tight σ keeps the simulated logits within a float's reach.
+BOUNDED = {"response": bqr.Bounded(-9, 9), "sigma_prior": (9.0, 0.5), "intercept_prior": (0, 0.3)}
+LATENT = bqr.Censored(lower=-0.5, upper=2, form="latent")
+ETA = {"sigma_prior": None, "eta_prior": (4.0, 1.5), "power": (1, 3)}
 
 #: name: (how to build the model from a prior, the sampler)
 LIKELIHOODS = {
     "ald-gibbs": (ald, "gibbs"),
     "ald-screened": (ald, "screened"),
     "ald-wide": (functools.partial(ald, shape=WIDE), "gibbs"),
+    "ald-binary": (functools.partial(ald, **BINARY), "gibbs"),
+    "ald-bounded": (functools.partial(ald, **BOUNDED), "screened"),
+    "ald-powell": (functools.partial(ald, response=bqr.Censored(lower=-0.5, upper=2)), "gibbs"),
+    "ald-latent": (functools.partial(ald, response=LATENT), "gibbs"),
+    "lp-learned": (functools.partial(lp, power=(0.7, 3)), "gibbs"),
+    "lp-expectile": (functools.partial(lp, power=2), "gibbs"),
+    "lp-eta": (functools.partial(lp, **ETA), "gibbs"),
+    "lp-wide": (functools.partial(lp, shape=WIDE), "gibbs"),
+    "composite": (composite, "gibbs"),
+    "composite-wide": (functools.partial(composite, shape=WIDE), "gibbs"),
+    "composite_lp": (functools.partial(composite_lp, power=(0.7, 3)), "gibbs"),
+    "composite_lp-eta": (functools.partial(composite_lp, **ETA), "gibbs"),
 }
 
 

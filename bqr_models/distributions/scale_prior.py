@@ -12,20 +12,20 @@ from bqr_models.distributions.symbolic import ElementwiseRV, signature
 
 class _ScaleRV(ElementwiseRV):
     name = "scale_prior"
-    extended_signature = signature(3)
+    extended_signature = signature(4)
     _print_name = ("ScalePrior", r"\operatorname{ScalePrior}")
 
     @staticmethod
     def draw(rng: Any, size: Any, *parameters: Any) -> tuple[Any, Any]:
-        alpha, rate, _ = parameters
+        alpha, rate, _, power = parameters
         proper = Assert("The prior on sigma is improper, so it cannot be drawn from.")
         alpha = proper(alpha, pt.all((alpha > 0) & (rate > 0)))
         rng, gamma = pt.random.gamma(alpha, scale=1.0, size=size, rng=rng, return_next_rng=True)
-        return rng, rate / pt.maximum(gamma, 1e-100)
+        return rng, (rate / pt.maximum(gamma, 1e-100)) ** (1 / power)
 
 
 class ScalePrior(PositiveContinuous):
-    """The inverse gamma density σ^(-alpha-1) exp(-rate/σ), proper or not.
+    """The inverse gamma density σ^(-alpha-1) exp(-rate/σ), proper or not, of σ or a `power` of it.
 
     Samplers begin at `start`. With PyMC's own they would begin at the mode, which a vague prior
     puts nowhere near the data.
@@ -35,16 +35,17 @@ class ScalePrior(PositiveContinuous):
     rv_op = _ScaleRV.rv_op
 
     @classmethod
-    def dist(cls, alpha: float, rate: float, start: float, **kwargs: Any) -> Any:
+    def dist(cls, alpha: float, rate: float, start: float, power: Any = 1.0, **kwargs: Any) -> Any:
         """Build the variable without adding it to a model."""
-        return super().dist([np.float64(value) for value in (alpha, rate, start)], **kwargs)
+        return super().dist([*np.array([alpha, rate, start], dtype=float), power], **kwargs)
 
-    def support_point(rv: Any, size: Any, alpha: Any, rate: Any, start: Any) -> Any:
+    def support_point(rv: Any, size: Any, alpha: Any, rate: Any, start: Any, power: Any) -> Any:
         """Return where samplers begin."""
         return pt.full(size, start)
 
-    def logp(value: Any, alpha: Any, rate: Any, start: Any) -> Any:
+    def logp(value: Any, alpha: Any, rate: Any, start: Any, power: Any) -> Any:
         """Return the log density."""
         proper = (alpha > 0) & (rate > 0)
         constant = pt.switch(proper, alpha * pt.log(rate) - pt.gammaln(alpha), 0.0)
-        return pt.switch(value > 0, constant - (alpha + 1) * pt.log(value) - rate / value, -np.inf)
+        density = pt.log(power) - (alpha * power + 1) * pt.log(value) - rate / value**power
+        return pt.switch(value > 0, constant + density, -np.inf)

@@ -79,6 +79,22 @@ def dispersal(
     return lambda rng: spread * rng.standard_normal(size)
 
 
+class Guess(NamedTuple):
+    """Where a loss of any shape may have its least, and its curvature times σ²."""
+
+    centre: Floats
+    curvature: Floats
+    dispersed: Callable[[np.random.Generator], Floats]
+
+
+def first_guess(rows: Rows, level: float, prior: PriorState) -> Guess:
+    """Guess from the quantile at `level`, for a sampler that refines the guess in warm-up."""
+    dispersed = dispersal(rows, level, prior)
+    centre = np.mean([dispersed(rng) for rng in np.random.default_rng(0).spawn(16)], axis=0)
+    gram = sum((part.columns * part.weights) @ part.columns.T for part in batches(rows))
+    return Guess(centre, level * (1 - level) * np.asarray(gram), dispersed)
+
+
 def _least_squares(rows: Rows, prior: PriorState) -> tuple[Floats, Floats]:
     """Return a ridge fit, and a precision wide enough to reach most of its residuals."""
     size, total_weight = len(rows.columns), rows.weights.sum()

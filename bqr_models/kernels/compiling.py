@@ -12,6 +12,8 @@ from typing import Any, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
@@ -31,6 +33,27 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile `function` on first use. It releases the GIL, so chains can run in threads."""
     with _cache_for(function):
         return cast(F, numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """Compile `function` into each kernel that calls it, so that a loop round it can vectorise."""
+    return cast(F, numba.njit(inline="always", **_OPTIONS | {"cache": False})(function))
+
+
+def by_address(signature: Any) -> Any:
+    """Return ``call(address, arguments)``, with which a kernel runs a `callback`."""
+
+    @intrinsic
+    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            kinds = [context.get_value_type(kind) for kind in signature.args]
+            shape = ir.FunctionType(context.get_value_type(signature.return_type), kinds)
+            unpacked = [builder.extract_value(values[1], i) for i in range(len(kinds))]
+            return builder.call(builder.inttoptr(values[0], shape.as_pointer()), unpacked)
+
+        return signature.return_type(numba.int64, numba.types.Tuple(signature.args)), generate
+
+    return call
 
 
 @functools.cache

@@ -44,12 +44,11 @@ class Exchange(NamedTuple):
     row_values: Floats
 
 
-def new_exchange(prior: PriorState, rows: int) -> Exchange:
+def new_exchange(prior: PriorState, rows: int, wanted: bool = True) -> Exchange:
     """Allocate one chain's exchange, which is empty if the prior has no use for one."""
     size = len(prior.variance)
-    used = (
-        prior.propose and len(prior.relative) and (prior.spike >= 0 or size <= _MOST_WITHOUT_SPIKE)
-    )
+    affordable = prior.spike >= 0 or size <= _MOST_WITHOUT_SPIKE
+    used = wanted and affordable and prior.propose and len(prior.relative)
     size, slopes, rows = (size, len(prior.relative), rows) if used else (0, 0, 0)
     gram, covariance = np.empty((2, size, size))
     score, anchor, variance, mean, direction = np.zeros((5, size))

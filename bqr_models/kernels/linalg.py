@@ -96,17 +96,31 @@ def residuals(
     columns: Floats, start: int, response: Floats, coefficients: Floats, out: Floats
 ) -> None:
     """Write `response` minus Xβ, for ``len(out)`` rows of X from `start`."""
+    copy(response[: len(out)], out)
+    _add_combination(columns, start, -1.0, coefficients, out)
+
+
+@kernel
+def fitted_values(columns: Floats, coefficients: Floats, out: Floats) -> None:
+    """Write Xβ."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    _add_combination(columns, 0, 1.0, coefficients, out)
+
+
+@kernel
+def _add_combination(
+    columns: Floats, start: int, sign: float, coefficients: Floats, out: Floats
+) -> None:
     rows, size = len(out), len(coefficients)
-    for i in range(rows):
-        out[i] = response[i]
     for j in range(0, size - 3, 4):  # four columns a pass, to save loads and stores
         a, b, c, d = coefficients[j], coefficients[j + 1], coefficients[j + 2], coefficients[j + 3]
         if a != 0.0 or b != 0.0 or c != 0.0 or d != 0.0:
             p, q, r, s = _four_columns(columns, j, start)
             for i in range(rows):
-                out[i] -= a * p[i] + b * q[i] + c * r[i] + d * s[i]
+                out[i] += sign * (a * p[i] + b * q[i] + c * r[i] + d * s[i])
     for j in range(size - size % 4, size):
-        add_multiple(-coefficients[j], columns[j][start:], out, rows)
+        add_multiple(sign * coefficients[j], columns[j][start:], out, rows)
 
 
 @kernel

@@ -5,13 +5,11 @@ and a prior's own compiled update redraws the slopes' variances.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.compiling import Floats, by_address, kernel
 from bqr_models.kernels.linalg import copy
 from bqr_models.kernels.random import Stream, gamma
 
@@ -19,6 +17,7 @@ _VECTOR = types.float64[::1]
 #: update(stream, slopes, variance, state, settings), and likewise
 #: propose(stream, variance, log_odds, state, settings)
 UPDATE_SIGNATURE = types.void(types.uint64[::1], _VECTOR, _VECTOR, _VECTOR, _VECTOR)
+_call = by_address(UPDATE_SIGNATURE)
 
 
 class PriorState(NamedTuple):
@@ -37,17 +36,6 @@ class PriorState(NamedTuple):
     scaled_slopes: Floats
     sigma_shape: float  # σ is inverse gamma
     sigma_rate: float
-
-
-@intrinsic
-def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kinds = [context.get_value_type(kind) for kind in UPDATE_SIGNATURE.args]
-        shape = ir.FunctionType(context.get_value_type(types.void), kinds)
-        unpacked = [builder.extract_value(values[1], i) for i in range(len(kinds))]
-        builder.call(builder.inttoptr(values[0], shape.as_pointer()), unpacked)
-
-    return types.void(types.int64, types.Tuple(UPDATE_SIGNATURE.args)), generate
 
 
 @kernel

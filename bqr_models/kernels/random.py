@@ -111,6 +111,19 @@ def gamma(stream: Stream, shape: float) -> float:
 
 
 @kernel
+def categorical(stream: Stream, chances: Floats) -> int:
+    """Draw a position with probability proportional to its entry."""
+    total = 0.0
+    for k in range(len(chances)):
+        total += chances[k]
+    remaining, position = total * uniform(stream), 0
+    for k in range(len(chances) - 1):
+        remaining -= chances[k]
+        position += remaining > 0.0
+    return position
+
+
+@kernel
 def beta(stream: Stream, a: float, b: float) -> float:
     """Draw from the beta distribution, staying clear of its ends."""
     first = gamma(stream, a)

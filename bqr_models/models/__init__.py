@@ -1,6 +1,8 @@
 """Factories that turn a formula and a table into an ordinary ``pm.Model``."""
 
 from bqr_models.models.ald import ald
+from bqr_models.models.composite import composite, composite_lp
+from bqr_models.models.lp import lp
 from bqr_models.models.two_piece import two_piece
 
-__all__ = ["ald", "two_piece"]
+__all__ = ["ald", "composite", "composite_lp", "lp", "two_piece"]

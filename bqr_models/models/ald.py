@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
-from bqr_models.distributions.weighted_ald import WeightedALD
 from bqr_models.inputs import options
 from bqr_models.inputs.design import build_design
+from bqr_models.inputs.historical import with_history
 from bqr_models.kernels.ald_gibbs import gibbs_starter
 from bqr_models.kernels.ald_screened import screened_starter
 from bqr_models.kernels.approximation import batches
 from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
 from bqr_models.models import cautions
-from bqr_models.models.declaration import declare_location, declare_model, declare_sigma
-from bqr_models.models.regression import Draws, Likelihood, Regression, build_regression
+from bqr_models.models.ald_family import LaplaceLikelihood
+from bqr_models.models.declaration import declare_model
+from bqr_models.models.regression import Draws, Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
+from bqr_models.responses import Response, as_response
 
 _STARTERS = {"gibbs": gibbs_starter, "screened": screened_starter}
 
@@ -31,6 +32,9 @@ def ald(
     quantile: float | Sequence[float] = 0.5,
     prior: str | Prior = "normal",
     weights: Any = None,
+    response: str | Response = "continuous",
+    historical: Any = None,
+    historical_weight: float | None = None,
     standardize: bool = True,
     intercept_prior: tuple[float, float] | None = None,
     sigma_prior: tuple[float, float] | None = None,
@@ -55,6 +59,13 @@ def ald(
         Case weights, or the column that holds them. A row's likelihood is raised to its weight,
         so the posterior counts a row of weight 2 twice. Adjusted intervals still take each row
         as one independent observation, which is right for survey weights.
+    response : {"continuous", "binary"}, Bounded or Censored
+        A binary response (0 and 1, Booleans or two labels, of which the later in order is 1) says
+        whether a latent response is positive, and fixes σ at 1.
+    historical : DataFrame, optional
+        An earlier study's rows, for a power prior (Tu 2015, section 3.3.2).
+    historical_weight : float, optional
+        The power, from 0 to 1, to which their likelihood is raised. By default 0.5.
     standardize : bool
         Whether `prior` applies to standardised predictors and response, or to the data as given.
     intercept_prior : (mean, sd), optional
@@ -79,17 +90,24 @@ def ald(
     ['beta', 'intercept', 'sigma']
     """
     likelihood, prior = AsymmetricLaplace(options.levels("quantile", quantile)), as_prior(prior)
+    response = as_response(response)
     design = build_design(
         formula, data, weights=weights, na_action=na_action, standardize=standardize
     )
     regression = build_regression(
-        design, likelihood, prior, intercept_prior=intercept_prior, sigma_prior=sigma_prior
+        design,
+        likelihood,
+        prior,
+        response=response,
+        with_history=with_history(design, historical, historical_weight, na_action),
+        intercept_prior=intercept_prior,
+        sigma_prior=sigma_prior,
     )
     return declare_model(regression)
 
 
 @dataclass(frozen=True)
-class AsymmetricLaplace(Likelihood):
+class AsymmetricLaplace(LaplaceLikelihood):
     """The asymmetric Laplace likelihood at fixed levels."""
 
     title = "Quantile regression"
@@ -99,48 +117,34 @@ class AsymmetricLaplace(Likelihood):
     def levels(self) -> tuple[float, ...]:
         return self.quantiles
 
+    def level_of(self, draws: Draws, level: float | None) -> Any:
+        return level
+
     def declare(self, regression: Regression) -> None:
         level = np.array(self.levels)[:, None] if regression.batch else np.float64(self.levels[0])
-        sigma = declare_sigma(regression, typical=0.2)
-        mu, sigma = declare_location(regression, sigma), pt.shape_padright(sigma)
-        shape = (*np.shape(level)[:1], len(regression.observed))
-        where = {
-            "observed": np.broadcast_to(regression.observed, shape),
-            "dims": (*regression.batch, "obs"),
-        }
-        if regression.design.weighted:
-            WeightedALD("y", mu, sigma, level, regression.design.weights, **where)
-        else:
-            rate = np.sqrt(level * (1 - level)) / sigma
-            pm.AsymmetricLaplace("y", mu=mu, b=rate, q=level, **where)
-
-    def samplers(self, regression: Regression) -> tuple[str, ...]:
-        size, rows = regression.design.columns.shape
-        return ("screened", "gibbs", "nuts") if rows >= 4 * size else ("gibbs", "screened", "nuts")
+        self.declare_at(regression, level)
 
     def starters(self, regression: Regression, sampler: str) -> list[Starter]:
+        if not regression.response.conjugate:
+            return [self.marginal_starter(regression, level) for level in self.levels]
         rows = regression.rows()
         return [_STARTERS[sampler](rows, level, regression.prior_state) for level in self.levels]
 
-    def width(self, regression: Regression) -> int:
-        return len(regression.design.columns) + 1
-
     def unpack(self, regression: Regression, recorded: Floats) -> dict[str, Floats]:
-        sigma = recorded[..., -1] * regression.scale
-        return regression.to_user_units(recorded[..., :-1]) | {"sigma": sigma}
+        return self.unpack_sigma(regression, recorded)
 
     def quantile_offset(self, draws: Draws, level: float) -> float:
         return 0.0
 
-    def error_log_density(self, draws: Draws, errors: Floats, level: Any) -> Floats:
-        sigma = draws["sigma"][..., None]
-        return np.log(level * (1 - level) / sigma) - errors * (level - (errors < 0)) / sigma
-
-    def score_variance(self, regression: Regression, draws: Draws, level: float) -> Floats:
-        weighted = (part.columns * part.weights for part in batches(regression.rows()))
-        gram = np.sum([columns @ columns.T for columns in weighted], axis=0)
+    def score_variance(self, regression: Regression, draws: Draws, level: float) -> Floats | None:
+        rows = regression.rows()
+        location = regression.mean_location(draws, rows.columns[regression.design.has_intercept :])
+        if (counted := regression.response.scoring_rows(location)) is None:
+            return None
+        parts = batches(rows._replace(weights=rows.weights * counted))
+        gram = np.sum([(scores := x * w) @ scores.T for x, _, w in parts], axis=0)
         return level * (1 - level) * gram / (draws["sigma"].mean() / regression.scale) ** 2
 
     def cautions(self, regression: Regression, posteriors: list[Draws]) -> list[str]:
         found = [cautions.thin_tail(regression.design, level) for level in self.levels]
-        return [caution for caution in found if caution]
+        return [*filter(None, found), *super().cautions(regression, posteriors)]

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bqr_models.errors import InputError
 from bqr_models.inputs import options
 from bqr_models.inputs.design import Design
 from bqr_models.inputs.scaling import standardise
@@ -16,6 +17,7 @@ from bqr_models.kernels.chain import Rows, Starter
 from bqr_models.kernels.compiling import Floats, callback
 from bqr_models.kernels.prior import UPDATE_SIGNATURE, PriorState
 from bqr_models.priors.base import Prior
+from bqr_models.responses.continuous import Response
 
 #: Draws of each variable in the user's units, with the sample dimensions first.
 type Draws = Mapping[str, Floats]
@@ -27,6 +29,18 @@ class Likelihood(ABC):
     title: ClassVar[str]
     #: The variables that a summary lists after the coefficients.
     reported: ClassVar[tuple[str, ...]] = ("sigma",)
+    #: Whether the posterior mean of its parameters can lie far from every draw.
+    switches_labels: ClassVar[bool] = False
+
+    @property
+    def declares_sigma_prior(self) -> bool:
+        """Whether it has a prior on σ of its own, in place of the regression's."""
+        return False
+
+    @property
+    def notes(self) -> list[str]:
+        """What a printed fit says about how to read it."""
+        return []
 
     @property
     def levels(self) -> tuple[float, ...]:
@@ -52,6 +66,10 @@ class Likelihood(ABC):
     @abstractmethod
     def unpack(self, regression: Regression, recorded: Floats) -> dict[str, Floats]:
         """Name those numbers, which lie along the last axis, and put them in the user's units."""
+
+    def derived(self, draws: Draws) -> dict[str, Floats]:
+        """Compute what `draws` lack of the numbers that are reported but not declared."""
+        return {}
 
     @abstractmethod
     def quantile_offset(self, draws: Draws, level: float) -> Floats | float:
@@ -96,6 +114,8 @@ class Regression:
     spread: float  # the response's sd, on the working scale
     intercept_prior: tuple[float, float]  # mean and sd at the predictors' centre, likewise
     sigma_prior: tuple[float, float]  # shape and rate, likewise
+    response: Response
+    history: Rows | None  # of a power prior, with the response as it is observed
 
     @property
     def slope_unit(self) -> Floats:
@@ -109,8 +129,15 @@ class Regression:
 
     def rows(self) -> Rows:
         """Return the data as kernels take them."""
-        response = (self.observed - self.centre) / self.scale
-        return Rows(self.design.columns, response, self.design.weights)
+        response = (self.response.latent(self.all_observed()) - self.centre) / self.scale
+        columns, weights = self.design.columns, self.design.weights
+        if past := self.history:
+            columns, weights = np.hstack([columns, past.columns]), np.append(weights, past.weights)
+        return Rows(columns, response, weights)
+
+    def all_observed(self) -> Floats:
+        """Return the observed response of each of those rows."""
+        return np.append(self.observed, self.history.response) if self.history else self.observed
 
     def prior_state(self) -> PriorState:
         """Return a new chain's prior."""
@@ -167,31 +194,51 @@ class Regression:
         beta = draws["beta"] if self.design.terms else np.empty((*draws["intercept"].shape, 0))
         return draws.get("intercept", 0.0) + beta @ self.design.centre, beta * self.design.scale
 
+    def mean_location(self, draws: Draws, predictors: Floats) -> Floats:
+        """Return the posterior mean of intercept + x'β."""
+        height, slopes = self.centred_coefficients(draws)
+        return height.mean() + slopes.mean(axis=(0, 1)) @ predictors
+
 
 def build_regression(
     design: Design,
     likelihood: Likelihood,
     prior: Prior,
     *,
+    response: Response | None = None,
+    with_history: Design | None = None,
     intercept_prior: Any = None,
     sigma_prior: Any = None,
 ) -> Regression:
     """Put the response on its working scale, and fill in the default priors."""
-    observed = design.numeric_response()
-    working = observed.copy()
-    centre, scale = standardise(
-        working, design.weights, centred=design.has_intercept, scaled=design.standardized
+    response, whole, count = response or Response(), with_history or design, len(design.weights)
+    observed, earlier = np.split(response.read(whole), [count])
+    history = (
+        Rows(whole.columns[:, count:], earlier, whole.weights[count:]) if len(earlier) else None
     )
-    _, spread = standardise(working, design.weights, centred=True, scaled=True)
+    if response.fixed_sigma:
+        # The latent response is never seen, so the errors' sd at the median stands for its own.
+        size = np.sqrt(8) * response.fixed_sigma
+        centre, scale, spread = (0.0, size, 1.0) if design.standardized else (0.0, 1.0, size)
+        if sigma_prior is not None:
+            raise InputError("sigma_prior does not apply: a binary response fixes σ at 1.")
+    else:
+        working = response.latent(observed).copy()
+        centre, scale = standardise(
+            working, design.weights, centred=design.has_intercept, scaled=design.standardized
+        )
+        _, spread = standardise(working, design.weights, centred=True, scaled=True)
 
     if intercept_prior is None:
-        mean, sd = 0.0, 100 * spread
+        mean, sd = 0.0, (20 if response.fixed_sigma else 100) * spread
     else:
         mean, sd = options.pair("intercept_prior", intercept_prior, "mean, sd")
         mean = (options.number("intercept_prior's mean", mean) - centre) / scale
         sd = options.number("intercept_prior's sd", sd, above=0) / scale
 
-    if sigma_prior is not None:
+    if likelihood.declares_sigma_prior:
+        shape, rate = 0.0, 0.0
+    elif sigma_prior is not None:
         shape, rate = options.pair("sigma_prior", sigma_prior, "shape, rate")
         shape = options.number("sigma_prior's shape", shape, above=0)
         rate = options.number("sigma_prior's rate", rate, above=0) / scale
@@ -200,5 +247,15 @@ def build_regression(
     else:  # a plane can pass through every row, so only the prior keeps σ from zero
         shape, rate = 1.0, 0.025 * spread
     return Regression(
-        design, likelihood, prior, observed, centre, scale, spread, (mean, sd), (shape, rate)
+        design,
+        likelihood,
+        prior,
+        observed,
+        centre,
+        scale,
+        spread,
+        (mean, sd),
+        (shape, rate),
+        response,
+        history,
     )

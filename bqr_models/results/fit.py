@@ -13,8 +13,8 @@ from bqr_models.models.declaration import additions, regression_of
 from bqr_models.results import selection
 from bqr_models.results.diagnostics import convergence_problems
 from bqr_models.results.display import Report, interval_advice
-from bqr_models.results.posterior import split_posterior
-from bqr_models.results.prediction import Prediction
+from bqr_models.results.posterior import add_derived, split_posterior
+from bqr_models.results.prediction import Prediction, class_probabilities
 from bqr_models.results.summary import stack_levels, summarise
 
 type Levels = float | Sequence[float] | None
@@ -36,6 +36,7 @@ class Fit:
     def __init__(self, model: pm.Model, idata: xr.DataTree) -> None:
         self.model, self.idata = model, idata
         self._regression = regression_of(model)
+        add_derived(self._regression, idata.children["posterior"])
         self._posteriors = split_posterior(
             self._regression, idata.children["posterior"], adjustable=not additions(model)
         )
@@ -128,7 +129,8 @@ class Fit:
         -------
         DataFrame
             The posterior means, with `data`'s index and a column for each level. Levels never
-            cross.
+            cross. For `lp` they are L^p-quantiles. A binary quantile is 0 or 1, so its mean is the
+            posterior probability that it is 1.
         """
         return Prediction(self._posteriors, data, quantile).mean()
 
@@ -178,19 +180,42 @@ class Fit:
         """
         return Prediction(self._posteriors, data, quantile).draws()
 
+    def predict_proba(self, data: Any = None) -> pd.DataFrame:
+        """Estimate the probability that a binary response is 1, or the later of its two labels.
+
+        Parameters
+        ----------
+        data
+            As in `predict`.
+
+        Returns
+        -------
+        DataFrame
+            With `data`'s index, and a column for each fitted level (for `max_entropy`, the one
+            column ``probability``).
+        """
+        return class_probabilities(self._posteriors, data)
+
     def _report(self, prob: float = 0.95) -> Report:
         regression, sizes = self._regression, self.idata["posterior"].sizes
         levels, table = regression.likelihood.levels, self.summary(prob)
         at = f" at τ = {', '.join(f'{level:g}' for level in levels)}" if levels else ""
+        about = [f"{len(regression.observed):,} rows", regression.response.description]
+        if past := regression.history:
+            about.append(f"{len(past.weights):,} historical rows at weight {past.weights[0]:g}")
+        about.append(f"prior {regression.prior}")
         facts = [
-            f"{len(regression.design.frame):,} rows; prior {regression.prior}",
+            "; ".join(filter(None, about)),
             f"{sizes['chain']} × {sizes['draw']:,} draws; sampler {self.sampler}",
         ]
         return Report(
             title=f"{regression.likelihood.title}{at}: {regression.design.formula}",
             facts=facts,
             table=table.drop(columns="adj_sd", errors="ignore"),
-            notes=[interval_advice(table, prob, working_likelihood=bool(levels))],
+            notes=[
+                interval_advice(table, prob, working_likelihood=bool(levels)),
+                *regression.likelihood.notes,
+            ],
             warnings=[str(warning) for warning in self.warnings],
         )
 

@@ -45,6 +45,13 @@ class Posterior:
         return names, np.concatenate(blocks)
 
 
+def add_derived(regression: Regression, group: xr.DataTree) -> None:
+    """Add to an ArviZ posterior group what the model reports but does not declare."""
+    draws = {str(name): variable.values for name, variable in group.dataset.variables.items()}
+    for name, values in regression.likelihood.derived(draws).items():
+        group[name] = xr.DataArray(values, dims=("chain", "draw"))
+
+
 def split_posterior(
     regression: Regression, group: xr.DataTree, adjustable: bool
 ) -> list[Posterior]:

@@ -11,6 +11,8 @@ import xarray as xr
 from bqr_models.errors import InputError, listing
 from bqr_models.inputs import options
 from bqr_models.kernels.compiling import Floats
+from bqr_models.models.ald_family import LaplaceLikelihood
+from bqr_models.responses import Binary, Response
 from bqr_models.results.intervals import (
     adjusted_covariance,
     adjusted_sd,
@@ -26,33 +28,67 @@ MOST_DRAWN_CELLS = 500_000_000
 
 @dataclass(frozen=True)
 class _Plane:
-    """Draws of one conditional quantile, as a linear function of the design's predictors."""
+    """Draws of one conditional quantile, which for the latent response is linear in `predictors`."""
 
     posterior: Posterior
     height: Floats  # (chain, draw)
     slopes: Floats  # (chain, draw, term)
 
-    def mean(self, predictors: Floats) -> Floats:
+    @property
+    def response(self) -> Response:
+        return self.posterior.regression.response
+
+    def latent_mean(self, predictors: Floats) -> Floats:
         return self.height.mean() + self.slopes.mean(axis=(0, 1)) @ predictors
 
-    def draws(self, predictors: Floats) -> Floats:
+    def mean(self, predictors: Floats) -> Floats:
+        if self.response == Response():
+            return self.latent_mean(predictors)
+        return np.hstack([self.draws(part).mean(axis=(0, 1)) for part in self.parts(predictors)])
+
+    def latent_draws(self, predictors: Floats) -> Floats:
         return self.height[..., None] + self.slopes @ predictors
 
-    def chunks(self, predictors: Floats) -> Iterator[Floats]:
-        """Yield the draws as (row, chain, draw), a few rows at a time."""
+    def draws(self, predictors: Floats) -> Floats:
+        return self.response.show(self.latent_draws(predictors))
+
+    def parts(self, predictors: Floats) -> Iterator[Floats]:
+        """Yield a few rows at a time, so that their draws stay small."""
         rows = max(1, _CHUNK_CELLS // self.height.size)
         for start in range(0, max(predictors.shape[1], 1), rows):
-            yield np.moveaxis(self.draws(predictors[:, start : start + rows]), 2, 0)
+            yield predictors[:, start : start + rows]
 
     def interval(self, predictors: Floats, prob: float, kind: str | None) -> Floats:
         covariance = None if kind == "hdi" else adjusted_covariance(self.posterior)
         if covariance is not None:
             ones = np.ones((len(covariance) - len(predictors), predictors.shape[1]))
             sd = adjusted_sd(covariance, np.vstack([ones, predictors]))
-            return np.array(normal_interval(self.mean(predictors), sd, prob))
+            ends = normal_interval(self.latent_mean(predictors), sd, prob)
+            return self.response.show(np.array(ends))
         if kind == "adjusted":
             raise InputError(f'{NO_ADJUSTMENT} Use kind="hdi".')
-        return np.hstack([highest_density(chunk, prob) for chunk in self.chunks(predictors)])
+        chunks = (np.moveaxis(self.draws(part), 2, 0) for part in self.parts(predictors))
+        return np.hstack([highest_density(chunk, prob) for chunk in chunks])
+
+
+def class_probabilities(posteriors: list[Posterior], data: Any) -> pd.DataFrame:
+    """Return the posterior mean chance of a 1, with a column for each posterior."""
+    regression = posteriors[0].regression
+    likelihood = regression.likelihood
+    if not (isinstance(regression.response, Binary) and isinstance(likelihood, LaplaceLikelihood)):
+        raise InputError('predict_proba needs a fit with response="binary". Use predict.')
+    index, predictors = regression.design.predictors_of(data)
+    columns = {}
+    for posterior in posteriors:
+        plane = _Plane(posterior, *regression.centred_coefficients(posterior.draws))
+        chances = (
+            likelihood.chance_of_one(posterior.draws, plane.latent_draws(part), posterior.level)
+            for part in plane.parts(predictors)
+        )
+        columns[posterior.level or "probability"] = np.hstack(
+            [c.mean(axis=(0, 1)) for c in chances]
+        )
+    return pd.DataFrame(columns, index).rename_axis(columns="tau" if likelihood.levels else None)
 
 
 class Prediction:

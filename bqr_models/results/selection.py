@@ -9,8 +9,8 @@ from bqr_models.results.summary import estimates
 
 RULES = ("hdi", "adjusted", "inclusion")
 NO_ADJUSTMENT = (
-    "Adjusted intervals exist only for an unaltered `ald` model of a continuous response, where "
-    "their coverage has been measured."
+    "Adjusted intervals exist only where their coverage has been measured: for an unaltered `ald` "
+    "model of a continuous, bounded or Powell-censored response."
 )
 
 

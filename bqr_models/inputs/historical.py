@@ -1,0 +1,65 @@
+"""An earlier study's rows, for the power prior."""
+
+import dataclasses
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqr_models.errors import DataWarning, InputError, warn
+from bqr_models.inputs.design import Design
+from bqr_models.inputs.encoding import evaluate_response
+from bqr_models.inputs.formulas import parse_formula
+from bqr_models.inputs.frames import as_frame, plain_columns, take_columns
+
+
+def with_history(design: Design, historical: Any, weight: Any, na_action: str) -> Design:
+    """Return the design with the historical rows after its own, coded and scaled like them."""
+    if historical is None:
+        if weight is not None:
+            raise InputError("historical_weight needs the earlier rows: pass historical= too.")
+        return design
+    weight = 0.5 if weight is None else weight
+    if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) <= 1:
+        raise InputError(f"historical_weight must be a number from 0 to 1, not {weight!r}.")
+    try:
+        frame = _complete_rows(take_columns(as_frame(historical), design.frame.columns), na_action)
+        response, predictors = _joint_response(design, frame), design.predictors_of(frame)[1]
+    except InputError as error:
+        raise InputError(f"In the historical data: {error}") from error
+    if not weight:
+        return design
+    columns = np.vstack([np.ones((int(design.has_intercept), len(frame))), predictors])
+    return dataclasses.replace(
+        design,
+        response=response,
+        weights=np.append(design.weights, np.full(len(frame), float(weight))),
+        columns=np.hstack([design.columns, columns]),
+    )
+
+
+def _complete_rows(frame: pd.DataFrame, na_action: str) -> pd.DataFrame:
+    complete = frame.dropna()
+    found = f"{len(frame) - len(complete):,} of {len(frame):,} historical rows have missing values"
+    if complete.empty or (len(complete) < len(frame) and na_action == "raise"):
+        raise InputError(f"{found}." if len(frame) else "There are no rows.")
+    if len(complete) < len(frame):
+        warn(f"{found}, and were dropped.", DataWarning)
+    return plain_columns(complete)
+
+
+def _joint_response(design: Design, frame: pd.DataFrame) -> pd.Series:
+    left_side = design.formula.partition("~")[0]
+    formula = parse_formula(f"{left_side} ~ 1", design.frame.columns.tolist())
+    response = evaluate_response(formula, pd.concat([design.frame, frame]))
+    if response.iloc[: len(design.frame)].tolist() != design.response.tolist():
+        raise InputError(
+            f"The response {response.name!r} depends on which rows it is computed from. Compute it "
+            "as a column of both tables first."
+        )
+    if isinstance(design.response.dtype, pd.CategoricalDtype):  # its order decides a binary coding
+        known = design.response.cat.categories
+        labels = known.append(pd.Index(response.unique()).difference(known))
+        return response.astype(pd.CategoricalDtype(labels))
+    return response

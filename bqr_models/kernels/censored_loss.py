@@ -1,0 +1,66 @@
+"""Asymmetric Laplace likelihoods for responses that are not seen whole, for `marginal_sweep`."""
+
+import math
+
+from bqr_models.kernels.chain import Rows
+from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.elementary import exp, expit, log
+from bqr_models.kernels.marginal_sweep import Marginal
+
+
+def latent_marginal(
+    rows: Rows,
+    side: Floats,
+    level: float | tuple[float, float],
+    guide: Rows,
+    fixed_sigma: float = 0.0,
+) -> Marginal:
+    """Describe `latent_loss` at a fixed level, or under that level's beta prior."""
+    table = [rows.response, rows.weights, side]
+    if isinstance(level, tuple):
+        return Marginal(latent_loss, table, [fixed_sigma, 0, *level], guide, 0.5, 1, fixed_sigma)
+    return Marginal(latent_loss, table, [fixed_sigma, level], guide, level, 0, fixed_sigma)
+
+
+@kernel
+def latent_loss(
+    location: Floats, slope: Floats, parameters: Floats, table: Floats, settings: Floats
+) -> float:
+    """Each row is seen exactly (side 0), or known only to lie below (-1) or above (1) its value.
+
+    The settings are a fixed σ or 0, and a fixed level or 0 followed by the level's beta prior.
+    """
+    log_sigma = math.log(settings[0]) if settings[0] else parameters[0]
+    level, rest, total = settings[1], 1.0 - settings[1], 0.0
+    if not level:
+        level, rest = expit(parameters[-1]), expit(-parameters[-1])
+        total -= settings[2] * math.log(level) + settings[3] * math.log(rest)
+    precision, log_level, log_rest = math.exp(-log_sigma), math.log(level), math.log(rest)
+    response, weights, side = table[0], table[1], table[2]
+    for i in range(len(location)):
+        z = (response[i] - location[i]) * precision
+        rate = level if z > 0.0 else -rest
+        log_tail = (log_rest if z > 0.0 else log_level) - rate * z
+        tail = exp(log_tail)
+        exact, inner = side[i] == 0.0, side[i] * rate < 0.0
+        value = log(1.0 - tail) if inner else log_tail
+        total -= weights[i] * (log_level + log_rest - log_sigma - rate * z if exact else value)
+        slope[i] = weights[i] * precision * rate * (tail / (1.0 - tail) if inner else -1.0)
+    return total
+
+
+@kernel
+def powell_loss(
+    location: Floats, slope: Floats, parameters: Floats, table: Floats, settings: Floats
+) -> float:
+    """The likelihood's location is the fitted value held between the limits (Powell 1986)."""
+    level, lower, upper = settings[0], settings[1], settings[2]
+    response, weights, precision, total = table[0], table[1], math.exp(-parameters[0]), 0.0
+    for i in range(len(location)):
+        held = location[i] if location[i] > lower else lower
+        held = held if held < upper else upper
+        z = (response[i] - held) * precision
+        rate = level - (z < 0.0)
+        total += weights[i] * (parameters[0] + rate * z)
+        slope[i] = -weights[i] * precision * rate if held == location[i] else 0.0
+    return total

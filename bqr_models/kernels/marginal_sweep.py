@@ -1,0 +1,211 @@
+"""The sweep for a likelihood with no conjugate form: L^p, binary and censored responses.
+
+The coefficients move by Hamiltonian Monte Carlo. Each of the likelihood's own parameters, log σ
+first, is then slice-sampled along a line that carries whatever warm-up found to depend on it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bqr_models.kernels.approximation import first_guess
+from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
+from bqr_models.kernels.linalg import clear, copy, fitted_values
+from bqr_models.kernels.prior import (
+    PriorState,
+    record,
+    refresh_variances,
+    sigma_terms,
+    update_prior,
+)
+from bqr_models.kernels.random import Stream, new_stream
+from bqr_models.kernels.row_loss import (
+    Mover,
+    RowLoss,
+    loss_at,
+    move_coefficients,
+    new_mover,
+    row_loss,
+    window_closes,
+)
+from bqr_models.kernels.slicing import fails, first_trial, next_trial
+
+_LEAST_CORRELATION = 0.25
+
+
+class Marginal(NamedTuple):
+    """A likelihood, as `row_loss` takes it. Its value includes the prior of all but σ."""
+
+    loss: Any
+    table: Any
+    settings: Any
+    guide: Rows  # the plane lies near these rows' quantile at `level`
+    level: float
+    shapes: int = 0  # how many unbounded parameters follow log σ
+    fixed_sigma: float = 0.0  # if set there is no log σ, and a shape is the log odds of the level
+
+
+class _Lines(NamedTuple):
+    """For each parameter, a direction among the coefficients and the earlier parameters."""
+
+    direction: Floats
+    spread: Floats  # of each parameter
+    sums: Floats  # over the window: of each entry, its square, and its product with each parameter
+    count: Floats
+    step: Floats
+    lift: Floats
+    location: Floats
+    parameters: Floats
+
+
+def marginal_starter(marginal: Marginal, new_prior: Callable[[], PriorState]) -> Starter:
+    """Prepare chains. A draw holds the coefficients, then the parameters as the loss takes them."""
+    rows = marginal.guide
+    size, count = rows.columns.shape
+    guess = first_guess(rows, marginal.level, new_prior())
+    free = marginal.shapes + (not marginal.fixed_sigma)
+
+    def start(rng: np.random.Generator) -> Chain:
+        prior, coefficients = new_prior(), guess.dispersed(rng)
+        if count < 2 * size:
+            start_sparse(rng, prior, coefficients, count)
+        parameters = 0.5 * rng.standard_normal(free)
+        if not marginal.fixed_sigma:
+            parameters[0] = math.log(np.std(rows.response - coefficients @ rows.columns) + 1e-9)
+        loss = row_loss(marginal.loss, parameters, marginal.table, marginal.settings, rows.columns)
+        mover = new_mover(guess.centre, guess.curvature, count)
+        sums = np.zeros((free + 2, size + free)), np.zeros(1)
+        workspace = np.empty(size + free), *np.empty((2, count)), np.empty(free)
+        lines = _Lines(np.zeros((free, size + free)), np.ones(free), *sums, *workspace)
+        moves = mover, new_exchange(prior, 0), lines
+        arguments = new_stream(rng), loss, marginal.fixed_sigma, prior, *moves, coefficients
+        return Chain(functools.partial(_run, *arguments), watched=slice(size + free))
+
+    return start
+
+
+@kernel
+def _run(
+    stream: Stream,
+    loss: RowLoss,
+    fixed_sigma: float,
+    prior: PriorState,
+    mover: Mover,
+    exchange: Exchange,
+    lines: _Lines,
+    coefficients: Floats,
+    out: Floats,
+    tuning: bool,
+) -> None:
+    for draw in range(len(out)):
+        fitted_values(loss.columns, coefficients, loss.location)
+        for index in range(len(loss.parameters)):
+            _slide(stream, lines, index, loss, fixed_sigma, prior, coefficients)
+        sigma = fixed_sigma if fixed_sigma else math.exp(loss.parameters[0])
+        refresh_variances(prior, sigma)
+        move_coefficients(stream, mover, exchange, loss, prior, sigma, coefficients, tuning)
+        update_prior(stream, prior, coefficients, sigma)
+        record(coefficients, loss.parameters, prior, out[draw])
+        if tuning:
+            _learn(lines, out[draw], fixed_sigma, mover.counts[0])
+
+
+@kernel
+def _stretch(fixed_sigma: float, log_odds: float) -> float:
+    """At a fixed σ the errors' scale is 1/(τ(1-τ)), and the coefficients must follow it."""
+    return math.cosh(0.5 * log_odds) ** 2 if fixed_sigma else 1.0
+
+
+@kernel
+def _slide(
+    stream: Stream,
+    lines: _Lines,
+    index: int,
+    loss: RowLoss,
+    fixed_sigma: float,
+    prior: PriorState,
+    coefficients: Floats,
+) -> None:
+    size, origin, step = len(coefficients), loss.parameters[index], lines.step
+    stretch = _stretch(fixed_sigma, origin)
+    for j in range(size):
+        step[j] = lines.direction[index, j] * stretch
+        # A slope that its prior holds tight would block the move.
+        variance = prior.variance[j]
+        if j >= size - len(prior.relative):
+            variance = prior.relative[j - size]
+        if variance <= (2.0 * lines.direction[index, j] * lines.spread[index]) ** 2:
+            step[j] = 0.0
+    fitted_values(loss.columns, step[:size], lines.lift)
+    given = lines, index, loss, fixed_sigma, prior, coefficients
+    trial = first_trial(stream, origin, _log_density(origin, *given), 8.0 * lines.spread[index])
+    while fails(trial, _log_density(trial.point, *given)):
+        trial = next_trial(stream, trial)
+    ratio = _stretch(fixed_sigma, trial.point) / stretch
+    for j in range(size):
+        coefficients[j] = (coefficients[j] + (trial.point - origin) * step[j]) * ratio
+    copy(lines.location, loss.location)
+    copy(lines.parameters, loss.parameters)
+
+
+@kernel
+def _log_density(
+    point: float,
+    lines: _Lines,
+    index: int,
+    loss: RowLoss,
+    fixed_sigma: float,
+    prior: PriorState,
+    coefficients: Floats,
+) -> float:
+    """Evaluate the posterior at a point of the line, leaving that point in `lines`."""
+    size, distance = len(coefficients), point - loss.parameters[index]
+    ratio = _stretch(fixed_sigma, point) / _stretch(fixed_sigma, loss.parameters[index])
+    for i in range(len(lines.lift)):
+        lines.location[i] = (loss.location[i] + distance * lines.lift[i]) * ratio
+    for m in range(len(lines.parameters)):
+        lines.parameters[m] = loss.parameters[m] + distance * lines.direction[index, size + m]
+    lines.parameters[index] = point
+    sigma = fixed_sigma if fixed_sigma else math.exp(lines.parameters[0])
+    refresh_variances(prior, sigma)
+    total, log_ratio = -loss_at(loss, lines.location, lines.parameters), math.log(ratio)
+    for j in range(size):
+        if prior.variance[j] > 0.0:
+            moved = (coefficients[j] + distance * lines.step[j]) * ratio
+            total += log_ratio - 0.5 * (moved - prior.mean[j]) ** 2 / prior.variance[j]
+    if fixed_sigma:
+        return total
+    return total - sigma_terms(prior, coefficients)[0] * math.log(sigma) - prior.sigma_rate / sigma
+
+
+@kernel
+def _learn(lines: _Lines, draw: Floats, fixed_sigma: float, sweeps: float) -> None:
+    """Regress the coefficients and the earlier parameters on each parameter."""
+    free, entries, sums = len(lines.spread), len(lines.step), lines.sums
+    size = entries - free
+    for j in range(entries if free else 0):
+        value = draw[j] / _stretch(fixed_sigma, draw[size]) if j < size else draw[j]
+        sums[free, j] += value
+        sums[free + 1, j] += value**2
+        for m in range(free):
+            sums[m, j] += value * draw[size + m]
+    lines.count[0] += 1.0
+    if not window_closes(sweeps):
+        return
+    count = lines.count[0]
+    for m in range(free):
+        mean = sums[free, size + m] / count
+        variance = max(sums[free + 1, size + m] / count - mean**2, 1e-12)
+        lines.spread[m] = max(math.sqrt(variance), 0.2 * lines.spread[m])
+        for j in range(size + m if sweeps > 100 else 0):
+            covariance = (sums[m, j] - mean * sums[free, j]) / count
+            own = sums[free + 1, j] / count - (sums[free, j] / count) ** 2
+            strong = covariance**2 > _LEAST_CORRELATION**2 * own * variance
+            lines.direction[m, j] = covariance / variance if strong else 0.0
+    clear(sums)
+    lines.count[0] = 0.0

@@ -1,0 +1,90 @@
+"""The likelihood of a mixture of skewed exponential power components, one to each level.
+
+A point of its parameter space is the array [σ, p, weights, intercepts]. Row i's densities are
+kept multiplied by exp(offsetᵢ), so that an outlier's do not all underflow.
+"""
+
+import math
+
+from bqr_models.kernels.compiling import Floats, inlined, kernel
+from bqr_models.kernels.elementary import exp, sum_of_logs
+from bqr_models.kernels.linalg import add_multiple
+from bqr_models.kernels.sepd_loss import exponent, log_constant
+
+SIGMA, POWER = 0, 1
+
+
+@inlined
+def weights_of(point: Floats) -> Floats:
+    """Return a view of the weights."""
+    return point[2 : 1 + len(point) // 2]
+
+
+@inlined
+def intercepts_of(point: Floats) -> Floats:
+    """Return a view of the intercepts."""
+    return point[1 + len(point) // 2 :]
+
+
+@kernel
+def write_exponents(residual: Floats, point: Floats, k: int, level: float, out: Floats) -> None:
+    """Write minus component k's log density, without its constant."""
+    intercept, precision, power = intercepts_of(point)[k], 1.0 / point[SIGMA], point[POWER]
+    if power == 1.0:
+        for i in range(len(residual)):
+            z = (residual[i] - intercept) * precision
+            out[i] = z * (level if z > 0.0 else level - 1.0)
+    else:
+        for i in range(len(residual)):
+            out[i] = exponent((residual[i] - intercept) * precision, level, power)
+
+
+@kernel
+def write_all_exponents(
+    residual: Floats, point: Floats, levels: Floats, out: Floats, offset: Floats
+) -> None:
+    """Write every component's exponents, and each row's least."""
+    for k in range(len(levels)):
+        row = out[k]
+        write_exponents(residual, point, k, levels[k], row)
+        for i in range(len(offset)):
+            offset[i] = row[i] if k == 0 or row[i] < offset[i] else offset[i]
+
+
+@kernel
+def exponentiate(row: Floats, offset: Floats, level: float, point: Floats) -> None:
+    """Turn a component's exponents into its densities."""
+    constant = log_constant(level, point[POWER]) - log_constant(0.5, point[POWER])
+    for i in range(len(row)):
+        row[i] = exp(constant + offset[i] - row[i])
+
+
+@kernel
+def log_likelihood(total: Floats, point: Floats) -> float:
+    """Return the log likelihood plus the sum of the offsets, from the weighted densities' sums."""
+    constant = log_constant(0.5, point[POWER]) - math.log(point[SIGMA])
+    return sum_of_logs(total) + len(total) * constant
+
+
+@kernel
+def mixture_loss(
+    location: Floats, slope: Floats, point: Floats, table: Floats, levels: Floats
+) -> float:
+    """The loss for `row_loss`. After the response, `table` is workspace of 4 rows and one a level."""
+    response, residual, offset, total, density = table[0], table[1], table[2], table[3], table[4]
+    for i in range(len(location)):
+        residual[i] = response[i] - location[i]
+        total[i] = slope[i] = 0.0
+    write_all_exponents(residual, point, levels, table[5:], offset)
+    for k in range(len(levels)):
+        row, weight, intercept = table[5 + k], weights_of(point)[k], intercepts_of(point)[k]
+        for i in range(len(row)):
+            density[i] = row[i]
+        exponentiate(density, offset, levels[k], point)
+        add_multiple(weight, density, total, len(total))
+        for i in range(len(row)):
+            gap = residual[i] - intercept
+            slope[i] -= weight * density[i] * row[i] * gap / (gap * gap + 1e-300)
+    for i in range(len(location)):
+        slope[i] *= point[POWER] / total[i]
+    return offset.sum() - log_likelihood(total, point)

@@ -1,0 +1,232 @@
+"""Metropolis moves of a mixture's weights, intercepts, σ and p, with the labels integrated out.
+
+Under a sparse Dirichlet prior, drawing weights given labels hardly ever revives an empty
+component. These moves let a pair of components swap, split or merge in one step.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.linalg import add_multiple, copy
+from bqr_models.kernels.mixture_density import (
+    POWER,
+    SIGMA,
+    exponentiate,
+    intercepts_of,
+    log_likelihood,
+    weights_of,
+    write_all_exponents,
+    write_exponents,
+)
+from bqr_models.kernels.random import Stream, categorical, exponential, gamma, normal, uniform
+from bqr_models.kernels.sepd_loss import log_constant, log_eta_prior
+
+
+class MixturePrior(NamedTuple):
+    """The levels, and the priors of all but σ."""
+
+    levels: Floats
+    concentration: float
+    intercept_mean: Floats
+    intercept_sd: float
+    lowest_power: float
+    highest_power: float
+    eta: Floats  # as `log_eta_prior` takes it
+
+
+class Mixture(NamedTuple):
+    """One chain's point and a trial point, with their densities at the `residual`s."""
+
+    prior: MixturePrior
+    point: Floats
+    trial: Floats
+    residual: Floats
+    density: Floats
+    trial_density: Floats
+    offset: Floats
+    total: Floats
+    scalars: Floats  # the log posterior, and the shape and rate of σ's prior
+
+
+def new_mixture(prior: MixturePrior, point: Floats, rows: int) -> Mixture:
+    """Allocate one chain's mixture."""
+    residual, offset, total = np.empty((3, rows))
+    densities = np.empty((2, len(prior.levels), rows))
+    return Mixture(prior, point, point.copy(), residual, *densities, offset, total, np.zeros(3))
+
+
+@kernel
+def move_mixture(stream: Stream, mixture: Mixture, sigma_shape: float, sigma_rate: float) -> None:
+    """Make one round of moves at the current residuals, and leave `density` up to date."""
+    prior, point = mixture.prior, mixture.point
+    write_all_exponents(mixture.residual, point, prior.levels, mixture.density, mixture.offset)
+    for k in range(len(prior.levels)):
+        exponentiate(mixture.density[k], mixture.offset, prior.levels[k], point)
+    copy(point, mixture.trial)
+    mixture.scalars[1], mixture.scalars[2] = sigma_shape, sigma_rate
+    mixture.scalars[0] = _trial_log_posterior(mixture)
+    for k in range(len(prior.levels)):
+        _attempt(stream, mixture, _propose_intercept(stream, mixture, k))
+        j = categorical(stream, weights_of(point))
+        # The pair's chance depends only on its total weight, which no move changes.
+        reach = 1 if uniform(stream) < 0.5 else len(prior.levels) - 1
+        other = (
+            j + (1 if uniform(stream) < 0.5 else -1) * (1 + int(reach * uniform(stream)))
+        ) % len(prior.levels)
+        if other != j:
+            _attempt(stream, mixture, _propose_share(stream, mixture, j, other))
+            _attempt(stream, mixture, _propose_regroup(stream, mixture, j, other, k % 3 == 0))
+    _attempt(stream, mixture, _propose_scale(stream, mixture, False))
+    if prior.highest_power > prior.lowest_power:
+        _attempt(stream, mixture, _propose_scale(stream, mixture, True))
+
+
+@kernel
+def _changed(mixture: Mixture, k: int) -> bool:
+    point, trial = mixture.point, mixture.trial
+    same_shape = point[SIGMA] == trial[SIGMA] and point[POWER] == trial[POWER]
+    return not (same_shape and intercepts_of(point)[k] == intercepts_of(trial)[k])
+
+
+@kernel
+def _trial_log_posterior(mixture: Mixture) -> float:
+    """Return the trial's density over log σ, p and the intercepts, without the weights' prior."""
+    prior, trial, total = mixture.prior, mixture.trial, mixture.total
+    log_sigma = math.log(trial[SIGMA])
+    value = log_eta_prior(log_sigma, trial[POWER], prior.eta)
+    value -= mixture.scalars[1] * log_sigma + mixture.scalars[2] / trial[SIGMA]
+    for i in range(len(total)):
+        total[i] = 0.0
+    for k in range(len(prior.levels)):
+        density = mixture.density[k]
+        if _changed(mixture, k):
+            density = mixture.trial_density[k]
+            write_exponents(mixture.residual, trial, k, prior.levels[k], density)
+            exponentiate(density, mixture.offset, prior.levels[k], trial)
+        add_multiple(weights_of(trial)[k], density, total, len(total))
+        value -= (
+            0.5 * ((intercepts_of(trial)[k] - prior.intercept_mean[k]) / prior.intercept_sd) ** 2
+        )
+    return value + log_likelihood(total, trial)
+
+
+@kernel
+def _attempt(stream: Stream, mixture: Mixture, log_ratio: float) -> None:
+    """Accept or refuse the trial, given the log of its proposal's and weights' prior ratio."""
+    if log_ratio > -np.inf:
+        value = _trial_log_posterior(mixture)
+        if -exponential(stream) < value - mixture.scalars[0] + log_ratio < np.inf:
+            for k in range(len(mixture.density)):
+                if _changed(mixture, k):
+                    copy(mixture.trial_density[k], mixture.density[k])
+            copy(mixture.trial, mixture.point)
+            mixture.scalars[0] = value
+    copy(mixture.point, mixture.trial)
+
+
+@kernel
+def _sides(point: Floats, level: float) -> tuple[float, float]:
+    """Return a component's scales below and above its intercept."""
+    root = -1.0 / point[POWER]
+    return point[SIGMA] * (1.0 - level) ** root, point[SIGMA] * level**root
+
+
+@kernel
+def _middle(point: Floats, level: float) -> float:
+    """Return roughly how far a component's median lies above its intercept."""
+    below, above = _sides(point, level)
+    wider = max(below, above)
+    return math.copysign(wider, above - below) * math.log(2.0 * wider / (below + above))
+
+
+@kernel
+def _propose_intercept(stream: Stream, mixture: Mixture, k: int) -> float:
+    prior, intercepts = mixture.prior, intercepts_of(mixture.trial)
+    rows = weights_of(mixture.point)[k] * len(mixture.residual)
+    if rows * uniform(stream) < 1.0:
+        old, new = (intercepts[k] - prior.intercept_mean[k]) / prior.intercept_sd, normal(stream)
+        intercepts[k] = prior.intercept_mean[k] + prior.intercept_sd * new
+        return 0.5 * (new**2 - old**2)
+    below, above = _sides(mixture.point, prior.levels[k])
+    intercepts[k] += 3.0 * math.sqrt(below * above / rows) * normal(stream)
+    return 0.0
+
+
+@kernel
+def _propose_share(stream: Stream, mixture: Mixture, j: int, k: int) -> float:
+    """Share the pair's weight anew: from its prior, or by a step in the log odds."""
+    weights, concentration = weights_of(mixture.trial), mixture.prior.concentration
+    first, second = weights[j], weights[k]
+    total, from_prior = first + second, uniform(stream) < 0.5
+    if from_prior:
+        one, other = gamma(stream, concentration), gamma(stream, concentration)
+    else:
+        one, other = first * math.exp(normal(stream) * 4.0 * uniform(stream) ** 2), second
+    weights[j], weights[k] = total * (one / (one + other)), total * (other / (one + other))
+    if not min(weights[j], weights[k]) > 1e-280:
+        return -np.inf
+    return (
+        0.0
+        if from_prior
+        else concentration * (math.log(weights[j] / first) + math.log(weights[k] / second))
+    )
+
+
+@kernel
+def _propose_regroup(stream: Stream, mixture: Mixture, j: int, k: int, rescale: bool) -> float:
+    """Redraw the pair's shares and the gap between its medians, about the same centre."""
+    prior, point, trial = mixture.prior, mixture.point, mixture.trial
+    old, new, intercepts = weights_of(point), weights_of(trial), intercepts_of(trial)
+    first = intercepts[j] + _middle(point, prior.levels[j])
+    second = intercepts[k] + _middle(point, prior.levels[k])
+    centre = (old[j] * first + old[k] * second) / (old[j] + old[k])
+    log_ratio = _propose_share(stream, mixture, j, k)
+    if rescale:  # so that the components' mean entropy stays the same
+        taller = log_constant(prior.levels[j], point[POWER]) - log_constant(
+            prior.levels[k], point[POWER]
+        )
+        trial[SIGMA] *= math.exp((new[j] - old[j]) * taller)
+    mean, sd = _likely_gap(mixture, trial, j, k)
+    gap = mean + sd * normal(stream)
+    if uniform(stream) < 0.5:
+        gap = first - second + 0.3 * prior.intercept_sd * uniform(stream) * normal(stream)
+    else:
+        old_mean, old_sd = _likely_gap(mixture, point, j, k)
+        log_ratio += 0.5 * (((gap - mean) / sd) ** 2 - ((first - second - old_mean) / old_sd) ** 2)
+        log_ratio += math.log(sd / old_sd)
+    intercepts[j] = centre + gap * new[k] / (new[j] + new[k]) - _middle(trial, prior.levels[j])
+    intercepts[k] = centre - gap * new[j] / (new[j] + new[k]) - _middle(trial, prior.levels[k])
+    return log_ratio
+
+
+@kernel
+def _likely_gap(mixture: Mixture, point: Floats, j: int, k: int) -> tuple[float, float]:
+    """Two full components that stand in for one lie close; an empty one lies anywhere."""
+    prior, weights = mixture.prior, weights_of(point)
+    rows = min(weights[j], weights[k]) * len(mixture.residual)
+    apart = prior.intercept_mean[j] + _middle(point, prior.levels[j])
+    apart -= prior.intercept_mean[k] + _middle(point, prior.levels[k])
+    freedom = 1.0 / (1.0 + 0.1 * rows)
+    return apart * freedom, prior.intercept_sd * math.sqrt(0.05 + freedom)
+
+
+@kernel
+def _propose_scale(stream: Stream, mixture: Mixture, with_power: bool) -> float:
+    """Step in log σ, or in log p while σ keeps the spread of the errors."""
+    prior, trial = mixture.prior, mixture.trial
+    step = normal(stream) * 6.0 * uniform(stream) / math.sqrt(len(mixture.residual))
+    if not with_power:
+        trial[SIGMA] *= math.exp(step)
+        return 0.0
+    old = trial[POWER]
+    new = trial[POWER] = old * math.exp(2.0 * step)
+    if not prior.lowest_power < new < prior.highest_power:
+        return -np.inf
+    change = 1.0 / old - 1.0 / new  # of the entropy, beside the constants
+    for k, weight in enumerate(weights_of(trial)):
+        change += weight * (log_constant(prior.levels[k], new) - log_constant(prior.levels[k], old))
+    trial[SIGMA] *= math.exp(change)
+    return 2.0 * step

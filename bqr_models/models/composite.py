@@ -1,0 +1,154 @@
+"""Composite quantile and L^p-quantile regression."""
+
+import dataclasses
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from bqr_models.errors import DataWarning, InputError, warn
+from bqr_models.inputs import options
+from bqr_models.inputs.design import build_design
+from bqr_models.kernels.compiling import Floats
+from bqr_models.models.declaration import declare_model
+from bqr_models.models.mixture import MixtureErrors
+from bqr_models.models.powers import as_power
+from bqr_models.models.regression import Regression, build_regression
+from bqr_models.priors.base import Prior, as_prior
+
+MOST_COMPONENTS = 99
+
+
+def composite(
+    formula: str,
+    data: Any,
+    *,
+    quantiles: int | Sequence[float] = 9,
+    concentration: float = 0.1,
+    prior: str | Prior = "normal",
+    standardize: bool = True,
+    intercept_prior: tuple[float, float] | None = None,
+    sigma_prior: tuple[float, float] | None = None,
+    na_action: str = "drop",
+) -> pm.Model:
+    """Build a composite quantile regression (Huang and Chen 2015).
+
+    y has the density Σₖ wₖ ALD(y | αₖ + x'β, σ, τₖ), with w ~ Dirichlet. The mixture adapts to the
+    errors' distribution, and assumes that every quantile has the same slopes.
+
+    Parameters
+    ----------
+    formula, data
+        As in `ald`.
+    quantiles : int or sequence of float
+        The levels τₖ. A count K gives k / (K + 1).
+    concentration : float
+        The Dirichlet's. Under 1, it expects few components to matter.
+    prior, standardize
+        As in `ald`.
+    intercept_prior : (mean, sd), optional
+        A normal prior on each αₖ + x'β at the predictors' means. By default it is centred at the
+        τₖ-quantile of the least-squares residuals, with their sd. A flat prior would be improper.
+    sigma_prior, na_action
+        As in `ald`.
+
+    Returns
+    -------
+    pm.Model
+        With ``beta``, ``sigma``, and along the dimension ``component`` the ``weight`` and the αₖ as
+        ``component_intercept``. A `Fit` adds the mixture's median as ``intercept``.
+    """
+    return composite_lp(
+        formula,
+        data,
+        quantiles=quantiles,
+        concentration=concentration,
+        power=1.0,
+        prior=prior,
+        standardize=standardize,
+        intercept_prior=intercept_prior,
+        sigma_prior=sigma_prior,
+        na_action=na_action,
+    )
+
+
+def composite_lp(
+    formula: str,
+    data: Any,
+    *,
+    quantiles: int | Sequence[float] = 9,
+    concentration: float = 0.1,
+    power: float | tuple[float, float] = (1.0, 5.0),
+    prior: str | Prior = "normal",
+    standardize: bool = True,
+    intercept_prior: tuple[float, float] | None = None,
+    sigma_prior: tuple[float, float] | None = None,
+    eta_prior: tuple[float, float] | None = None,
+    na_action: str = "drop",
+) -> pm.Model:
+    """Build a composite L^p-quantile regression (Arnroth 2024).
+
+    y has the density Σₖ wₖ SEPD(y | αₖ + x'β, σ, τₖ, p). `Fit.predict` returns the ordinary
+    quantiles of that mixture. At p = 1 this is `composite`, and at p = 2 composite expectile
+    regression.
+
+    Parameters
+    ----------
+    formula, data, quantiles, concentration
+        As in `composite`.
+    power
+        As in `lp`.
+    prior, standardize, intercept_prior, sigma_prior
+        As in `composite`.
+    eta_prior, na_action
+        As in `lp`.
+
+    Returns
+    -------
+    pm.Model
+        With the variables of `composite`, and ``power`` if that is learned.
+    """
+    levels, prior = _levels(quantiles), as_prior(prior)
+    concentration = options.number("concentration", concentration, above=0.01 - 1e-12)
+    powers = as_power(power, eta_prior, sigma_prior)
+    design = build_design(formula, data, na_action=na_action, standardize=standardize)
+    if not design.has_intercept:
+        warn(
+            "Each component has an intercept of its own, so the formula's was restored.",
+            DataWarning,
+        )
+        design = build_design(f"{formula} + 1", data, na_action=na_action, standardize=standardize)
+    likelihood = MixtureErrors(levels, concentration, powers)
+    priors = {"intercept_prior": intercept_prior, "sigma_prior": sigma_prior}
+    regression = build_regression(design, likelihood, prior, **priors)
+    mean, sd = regression.intercept_prior
+    means = np.full(len(levels), mean)
+    if intercept_prior is None:
+        residuals = _pilot_residuals(regression)
+        means, sd = np.quantile(residuals, levels), float(residuals.std())
+    likelihood = dataclasses.replace(likelihood, intercept_means=tuple(means), intercept_sd=sd)
+    return declare_model(dataclasses.replace(regression, likelihood=likelihood))
+
+
+def _levels(quantiles: Any) -> tuple[float, ...]:
+    if isinstance(quantiles, Integral):
+        count = min(options.count("quantiles", quantiles, 2), MOST_COMPONENTS + 1)
+        quantiles = np.arange(1, count + 1) / (count + 1)
+    levels = options.levels("quantiles", quantiles)
+    if not 2 <= len(levels) <= MOST_COMPONENTS:
+        raise InputError(
+            f"quantiles must give from 2 to {MOST_COMPONENTS} levels. For one level, use the model "
+            '"ald" or "lp".'
+        )
+    return levels
+
+
+def _pilot_residuals(regression: Regression) -> Floats:
+    """Return the least-squares residuals, or the response where those would say too little."""
+    columns, response, _ = regression.rows()
+    if len(response) < 2 * len(columns):
+        return response
+    residuals = response - np.linalg.lstsq(columns.T, response)[0] @ columns
+    return residuals if residuals.std() > 1e-9 * regression.spread else response

@@ -1,0 +1,78 @@
+"""Binary quantile regression (Benoit and Van den Poel 2012)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqr_models.distributions import ald
+from bqr_models.errors import InputError, listing
+from bqr_models.inputs.design import Design
+from bqr_models.kernels.censored_loss import latent_marginal
+from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.marginal_sweep import Marginal
+from bqr_models.responses.continuous import Response, Working
+
+
+@dataclass(frozen=True)
+class Binary(Response):
+    """y is 1 when the latent response is positive. Its scale is not identified, so σ is 1."""
+
+    conjugate = False
+    fixed_sigma = 1.0
+
+    @property
+    def measure(self) -> str:
+        return "the probability of a class"
+
+    @property
+    def description(self) -> str:
+        return "binary response, σ fixed at 1"
+
+    def read(self, design: Design) -> Floats:
+        """Code the later of the two labels as 1: in a categorical's order, or else sorted."""
+        codes, labels = pd.factorize(design.response, sort=True)
+        if len(labels) != 2:
+            raise InputError(
+                f"A binary response needs exactly two values, but {design.response.name!r} has "
+                f"{len(labels):,}: {listing(labels.tolist())}."
+            )
+        return codes.astype(np.float64)
+
+    def latent(self, observed: Floats) -> Floats:
+        spread_out = np.arange(1, len(observed) + 1) * (np.sqrt(5) - 1) / 2 % 1
+        return (2 * observed - 1) * -3 * np.log(spread_out)
+
+    def show(self, latent: Floats) -> Floats:
+        return np.heaviside(latent, 0.0)
+
+    def distribution(self, mu: Any, sigma: Any, level: Any, weights: Any) -> tuple[Any, ...]:
+        return ald.BinaryALD, mu, sigma, level, weights
+
+    def log_density(self, observed: Floats, location: Floats, sigma: Any, level: Any) -> Floats:
+        return ald.binary_log_density(observed, location, sigma, level)
+
+    def marginal(self, working: Working, level: float | tuple[float, float]) -> Marginal:
+        rows, side = working.rows, 2 * working.observed - 1
+        thresholds = rows._replace(response=np.zeros_like(side))
+        return latent_marginal(thresholds, side, level, rows, fixed_sigma=1 / working.scale)
+
+    def scoring_rows(self, location: Floats) -> None:
+        return None
+
+    def cautions(self, design: Design, observed: Floats, location: Floats) -> list[str]:
+        """Notice separation: by one predictor, perhaps with ties, or by the fitted plane."""
+        candidates, ones = np.vstack([design.predictors, location]), observed > 0
+        high, low = candidates[:, ones], candidates[:, ~ones]
+        apart = (high.min(axis=1) >= low.max(axis=1)) | (high.max(axis=1) <= low.min(axis=1))
+        apart &= np.ptp(candidates, axis=1) > 0
+        if not apart.any():
+            return []
+        cause = (
+            listing(np.array(design.terms, dtype=object)[apart[:-1]]) or "the predictors together"
+        )
+        return [
+            f"The classes are separated by {cause}, so the data give the slopes' signs but only the "
+            "prior bounds their sizes. Use a tighter prior, such as bqr.priors.Normal(sd=2)."
+        ]

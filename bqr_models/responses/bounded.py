@@ -1,0 +1,65 @@
+"""Logistic quantile regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from bqr_models.distributions import ald
+from bqr_models.errors import DataWarning, warn
+from bqr_models.inputs import options
+from bqr_models.inputs.design import Design
+from bqr_models.kernels.compiling import Floats
+from bqr_models.responses.continuous import Response
+from bqr_models.responses.limits import require_within
+
+
+@dataclass(frozen=True)
+class Bounded(Response):
+    """A response between two bounds, for ``response=`` (Bottai, Cai and McKeown 2010).
+
+    The linear model is for the quantiles of log((y - lower) / (upper - y)). Predictions and the
+    likelihood are on y's own scale.
+
+    A value on a bound has no logit. It is moved halfway to the nearest value inside, with a
+    warning. That keeps the order of the values, so quantiles inside the bounds hardly change.
+
+    Parameters
+    ----------
+    lower, upper : float
+    """
+
+    lower: float
+    upper: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lower", options.number("Bounded's lower", self.lower))
+        object.__setattr__(self, "upper", options.number("Bounded's upper", self.upper, self.lower))
+
+    def read(self, design: Design) -> Floats:
+        values = design.numeric_response()
+        inside = require_within(design, values, self.lower, self.upper)
+        if inside.all():
+            return values
+        warn(
+            f"{(~inside).sum():,} of {len(values):,} values of {design.response.name!r} lie on a "
+            "bound, and were moved halfway to the nearest value inside. If many rows pile up "
+            "there, use bqr.Censored.",
+            DataWarning,
+        )
+        values[values == self.lower] = (self.lower + values[inside].min()) / 2
+        values[values == self.upper] = (self.upper + values[inside].max()) / 2
+        return np.clip(values, np.nextafter(self.lower, np.inf), np.nextafter(self.upper, -np.inf))
+
+    def latent(self, observed: Floats) -> Floats:
+        return np.log(observed - self.lower) - np.log(self.upper - observed)
+
+    def show(self, latent: Floats) -> Floats:
+        return self.lower + (self.upper - self.lower) * expit(latent)
+
+    def distribution(self, mu: Any, sigma: Any, level: Any, weights: Any) -> tuple[Any, ...]:
+        return ald.BoundedALD, mu, sigma, level, weights, *np.array([self.lower, self.upper])
+
+    def log_density(self, observed: Floats, location: Floats, sigma: Any, level: Any) -> Floats:
+        return ald.bounded_log_density(observed, location, sigma, level, self.lower, self.upper)

@@ -1,0 +1,115 @@
+"""Tobit quantile regression."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bqr_models.distributions import ald
+from bqr_models.errors import InputError
+from bqr_models.inputs import options
+from bqr_models.inputs.design import Design
+from bqr_models.kernels.censored_loss import latent_marginal, powell_loss
+from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.marginal_sweep import Marginal
+from bqr_models.responses.continuous import Response, Working
+from bqr_models.responses.limits import require_within
+
+_FEWEST_ROWS_PER_COEFFICIENT = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Censored(Response):
+    """A response that is recorded as a limit whenever it lies beyond it, for ``response=``.
+
+    The coefficients describe the uncensored response. Predictions are held between the limits.
+
+    Parameters
+    ----------
+    lower, upper : float, optional
+        One or both.
+    form : {"powell", "latent"}, optional
+        "powell" centres the likelihood at x'β held between the limits (Powell 1986; Yu and Stander
+        2007), and finds the quantile whatever the errors are. "latent" gives a censored row the
+        asymmetric Laplace probability of lying beyond its limit, which is biased unless the errors
+        are of that kind. The default is "powell" for `ald`; `max_entropy` has only "latent".
+    """
+
+    conjugate = False
+    lower: float | None = None
+    upper: float | None = None
+    form: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.lower is None and self.upper is None:
+            raise InputError("Censored needs a limit: lower=, upper= or both.")
+        if self.lower is not None:
+            object.__setattr__(self, "lower", options.number("Censored's lower", self.lower))
+        if self.upper is not None:
+            least = -math.inf if self.lower is None else self.lower
+            object.__setattr__(self, "upper", options.number("Censored's upper", self.upper, least))
+        if self.form is not None:
+            options.choice("Censored's form", self.form, ("powell", "latent"))
+
+    @property
+    def limits(self) -> Floats:
+        """Both limits, with an infinity for an absent one."""
+        lower, upper = self.lower, self.upper
+        return np.array([-np.inf if lower is None else lower, np.inf if upper is None else upper])
+
+    @property
+    def measure(self) -> str:
+        if self.form != "latent":
+            return super().measure
+        return f"a probability at the limits {self.limits.tolist()} and a density between them"
+
+    def with_unknown_level(self) -> Response:
+        if self.form == "powell":
+            raise InputError(
+                'Powell\'s form needs a fixed level: the censored rows would decide an unknown one. Use form="latent".'
+            )
+        return dataclasses.replace(self, form="latent")
+
+    def read(self, design: Design) -> Floats:
+        values = design.numeric_response()
+        require_within(design, values, *self.limits)
+        return values
+
+    def show(self, latent: Floats) -> Floats:
+        return np.clip(latent, *self.limits)
+
+    def distribution(self, mu: Any, sigma: Any, level: Any, weights: Any) -> tuple[Any, ...]:
+        if self.form == "latent":
+            return ald.CensoredALD, mu, sigma, level, weights, *self.limits
+        return super().distribution(pt.clip(mu, *self.limits), sigma, level, weights)
+
+    def log_density(self, observed: Floats, location: Floats, sigma: Any, level: Any) -> Floats:
+        if self.form == "latent":
+            return ald.censored_log_density(observed, location, sigma, level, *self.limits)
+        return super().log_density(observed, self.show(location), sigma, level)
+
+    def marginal(self, working: Working, level: float | tuple[float, float]) -> Marginal:
+        rows, (lower, upper) = working.rows, self.limits
+        side = 1.0 * (working.observed >= upper) - (working.observed <= lower)
+        # A plane through the censored rows would start on a plateau of Powell's loss.
+        guide = rows._replace(weights=rows.weights * np.where(side, 0.01, 1.0))
+        if self.form == "latent" or isinstance(level, tuple):
+            return latent_marginal(rows, side, level, guide)
+        limits = (self.limits - working.centre) / working.scale
+        return Marginal(powell_loss, [rows.response, rows.weights], [level, *limits], guide, level)
+
+    def scoring_rows(self, location: Floats) -> Floats | None:
+        return None if self.form == "latent" else 1.0 * (self.show(location) == location)
+
+    def cautions(self, design: Design, observed: Floats, location: Floats) -> list[str]:
+        seen = int((self.show(location) == location).sum())
+        needed = min(_FEWEST_ROWS_PER_COEFFICIENT * len(design.columns), len(observed) // 2)
+        if seen >= needed:
+            return []
+        return [
+            f"The fitted quantile lies between the limits in only {seen:,} of {len(observed):,} "
+            "rows, so the data say little about it. Use a level further from the censored side."
+        ]

@@ -1,0 +1,86 @@
+"""The ordinary response, from which the other types depart."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bqr_models.distributions import ald
+from bqr_models.inputs.design import Design
+from bqr_models.kernels.chain import Rows
+from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.marginal_sweep import Marginal
+
+
+class Working(NamedTuple):
+    """The data as a kernel sees them: the latent response less `centre`, over `scale`."""
+
+    rows: Rows
+    observed: Floats
+    centre: float
+    scale: float
+
+
+@dataclass(frozen=True)
+class Response:
+    """A continuous response, which is the latent response itself."""
+
+    #: Whether the latent response is known in every row, so that the sweep is conjugate.
+    conjugate: ClassVar[bool] = True
+    #: σ, if the data cannot identify it.
+    fixed_sigma: ClassVar[float | None] = None
+
+    @property
+    def measure(self) -> str:
+        """What the likelihood is a density of. Criteria compare only fits that agree on it."""
+        return "a density"
+
+    @property
+    def description(self) -> str:
+        """What a printed fit says of the response."""
+        return "" if type(self) is Response else f"response {self}"
+
+    def with_unknown_level(self) -> "Response":
+        """Return the form to use when the level is a parameter."""
+        return self
+
+    def read(self, design: Design) -> Floats:
+        """Check the response, and return it as the model observes it."""
+        return design.numeric_response()
+
+    def latent(self, observed: Floats) -> Floats:
+        """Return the latent response, or where that is hidden a stand-in to start from."""
+        return observed
+
+    def show(self, latent: Floats) -> Floats:
+        """Turn a quantile of the latent response into the same quantile of the observed one."""
+        return latent
+
+    def distribution(self, mu: Any, sigma: Any, level: Any, weights: Any) -> tuple[Any, ...]:
+        """Return a PyMC distribution and its parameters."""
+        if np.all(weights == 1):
+            return (
+                pm.AsymmetricLaplace,
+                pt.sqrt(level / (1 - level)),
+                mu,
+                pt.sqrt(level * (1 - level)) / sigma,
+            )
+        return ald.WeightedALD, mu, sigma, level, weights
+
+    def log_density(self, observed: Floats, location: Floats, sigma: Any, level: Any) -> Floats:
+        """Return that distribution's log density, without the weights."""
+        return ald.log_density(observed - location, sigma, level)
+
+    def marginal(self, working: Working, level: float | tuple[float, float]) -> Marginal:
+        """Describe a likelihood that is not conjugate, at a level or under its beta prior."""
+        raise NotImplementedError
+
+    def scoring_rows(self, location: Floats) -> Floats | float | None:
+        """Mark the rows that count in the adjusted covariance. None means that there is none."""
+        return 1.0
+
+    def cautions(self, design: Design, observed: Floats, location: Floats) -> list[str]:
+        """Describe what makes a fit unreliable, given its mean `location` for each row."""
+        return []
