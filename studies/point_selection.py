@@ -63,4 +63,4 @@ if __name__ == "__main__":
     settings += [(method, *design) for method in list(METHODS)[1:] for design in DESIGNS[:3]]
     cells = [dict(zip(keys, values, strict=True)) for values in settings]
     results = run_study(point_selection, cells, default=50).groupby(keys, sort=False)
-    print(results.mean().join(results.sem(), rsuffix="_se").round(2).to_string())
+    print(results.mean().join(results.sem().add_suffix("_se")).round(2).to_string())
