@@ -264,7 +264,7 @@ def test_bad_paths(tmp_path):
         ("clean", {"skip_rows": -1}, "0 or more"),
         ("clean", {"skip_rows": 9}, "leaves nothing"),
         ("clean", {"text": ["Towns"]}, "Did you mean 'town'"),
-        ("clean", {"sheet": "Data"}, "sheet does not apply"),
+        ("clean", {"sheet": "Data"}, "`sheet` does not apply"),
         ("workbook", {"sheet": "Date"}, "Did you mean 'Data'"),
         ("parquet", {"skip_rows": 1}, "`skip_rows` does not apply"),
     ],

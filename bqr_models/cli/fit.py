@@ -1,5 +1,7 @@
 """`bqr fit`."""
 
+import sys
+from contextlib import redirect_stdout
 from dataclasses import replace
 
 import typer
@@ -51,7 +53,8 @@ def fit(
     if rule is not None:
         options.choice("rule", rule, RULES)  # now, not after a long run
     settings = {name: value for name, value in given.items() if name not in _NOT_FOR_THE_FIT}
-    result = bqr.fit(formula, data, **settings)
+    with redirect_stdout(sys.stderr):  # PyMC draws its progress on standard output
+        result = bqr.fit(formula, data, progressbar=sys.stderr.isatty(), **settings)
 
     if format != "text":
         table = result.summary(prob) if rule is None else result.select(prob, rule)

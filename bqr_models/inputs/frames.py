@@ -30,14 +30,15 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def take_columns(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
-    """Return the named columns, each of which must be there exactly once."""
+    """Keep only the named columns, each of which must be there exactly once."""
     repeated = () if frame.columns.is_unique else set(frame.columns[frame.columns.duplicated()])
     for name in names:
         if name not in frame.columns:
             raise no_such_column(name, frame.columns)
         if name in repeated:
             raise InputError(f"The data have more than one column named {name!r}.")
-    return frame[list(names)]
+    # Selecting the columns would copy them, where dropping the others does not.
+    return frame.drop(columns=frame.columns[~frame.columns.isin(list(names))])
 
 
 def no_such_column(name: str, known: Iterable[str]) -> InputError:

@@ -48,6 +48,10 @@ def _poor_mixing(posterior: Posterior) -> str | None:
         return f"Some draws{where} are not finite. Look for extreme values or priors."
     if draws.shape[2] < _FEWEST_DRAWS:
         return f"There are too few draws{where} to judge convergence. Raise `draws`."
+    # Only zero can be a point mass, under a prior that excludes terms.
+    if (stuck := (np.ptp(draws, axis=(1, 2)) == 0) & (draws[:, 0, 0] != 0)).any():
+        name = posterior.coefficient_names[stuck.argmax()]
+        return f"The chains{where} never moved for {name!r}. Look for extreme values or priors."
     suspects = _suspects(draws)
     names = [posterior.coefficient_names[j] for j in suspects]
     columns = convergence_columns(draws[suspects])

@@ -70,7 +70,7 @@ def interval_advice(table: pd.DataFrame, prob: float, working_likelihood: bool) 
 def _format_row(row: dict) -> dict[str, str]:
     """Show a row's estimates to the same place: three digits of its sd."""
     ends = [value for name, value in row.items() if name.endswith(("_lower", "_upper"))]
-    size = abs(row.get("mean", 0.0))
+    size = max(abs(value) for value in [row.get("mean", 0.0), *ends])
     sd = row.get("sd", (ends[1] - ends[0]) / 4 if ends else size)
     places = 2 - math.floor(math.log10(sd)) if 0 < sd < math.inf else 3
     if places > 8 or size >= 1e12:

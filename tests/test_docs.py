@@ -1,0 +1,45 @@
+"""The examples in the README, the docs and the docstrings run as written."""
+
+import doctest
+import importlib
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+pytestmark = pytest.mark.filterwarnings("ignore:Dataset.to_array is deprecated")  # in ArviZ 1.3
+
+
+def holding(marker, paths):
+    found = (path for path in sorted(paths) if marker in path.read_text(encoding="utf-8"))
+    return [path.relative_to(ROOT).as_posix() for path in found]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", holding("```python", [ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
+)
+def test_page(page):
+    text, names = (ROOT / page).read_text(encoding="utf-8"), {"__name__": "__main__"}
+    blocks = list(BLOCK.finditer(text))
+    assert len(blocks) == text.count("```python"), "a block is indented or not closed"
+    for block in blocks:
+        padding = "\n" * text.count("\n", 0, block.start(1))  # so a traceback gives the page's line
+        exec(compile(padding + block[1], ROOT / page, "exec"), names)
+
+
+@pytest.mark.parametrize("source", holding(">>> ", ROOT.glob("bqr_models/**/*.py")))
+def test_docstrings(source):
+    name = source.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.testmod(importlib.import_module(name), optionflags=flags).failed == 0

@@ -1,0 +1,148 @@
+"""Running chains: seeds, interruption, progress and convergence warnings."""
+
+import _thread
+
+import numpy as np
+import pytest
+import xarray as xr
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import bqr_models as bqr
+from bqr_models.kernels.chain import Chain
+from bqr_models.sampling import chains
+from bqr_models.sampling.blas import single_threaded_blas
+
+
+@pytest.mark.parametrize("sampler", ["gibbs", "screened"])
+def test_a_seed_gives_the_same_draws_whatever_the_cores(engel, sampler):
+    model = bqr.models.ald("foodexp ~ income", engel, quantile=[0.25, 0.75])
+    one, two, many, reseeded = (
+        bqr.sample(model, sampler=sampler, cores=cores, random_seed=seed)
+        for cores, seed in [(1, 1), (2, 1), (50, 1), (1, 2)]
+    )
+    assert one.sampler == sampler
+    xr.testing.assert_equal(one.idata.posterior, two.idata.posterior)
+    xr.testing.assert_equal(one.idata.posterior, many.idata.posterior)
+    first = np.array([each.idata.posterior["sigma"][:, 0] for each in (one, reseeded)])
+    assert len(np.unique(first)) == first.size
+
+
+@pytest.mark.parametrize("level", [0.05, 0.5, 0.95])
+def test_boston_converges_by_default_without_a_warning(level):
+    result = bqr.fit("medv ~ .", bqr.load_dataset("boston"), quantile=level, random_seed=1)
+    assert result.summary()["r_hat"].max() < 1.01
+    assert result.warnings == []
+
+
+def press_ctrl_c(monkeypatch, when):
+    advance, pressed = chains._Task.advance, []
+
+    def advance_and_press(task):
+        advance(task)
+        if when(task.position) and not pressed:
+            pressed.append(_thread.interrupt_main())
+
+    monkeypatch.setattr(chains._Task, "advance", advance_and_press)
+    monkeypatch.setattr(chains, "_QUIET_SECONDS", 0.0)
+
+
+def test_ctrl_c_keeps_the_draws_made_so_far(engel, monkeypatch):
+    model = bqr.models.ald("foodexp ~ income", engel)
+    settings = {"chains": 2, "cores": 1, "sampler": "gibbs", "random_seed": 1}
+    whole = bqr.sample(model, draws=2000, **settings).idata.posterior
+    press_ctrl_c(monkeypatch, lambda position: position > 30_000)
+    with pytest.warns(bqr.ConvergenceWarning, match="interrupted.* of 5,000,000 draws"):
+        kept = bqr.sample(model, draws=5_000_000, **settings).idata.posterior
+    assert 2000 < kept.sizes["draw"] < 5_000_000
+    xr.testing.assert_equal(kept.isel(draw=slice(2000)), whole)
+    assert (kept["sigma"] > 20).all()
+
+
+def test_ctrl_c_in_the_warm_up_has_nothing_to_keep(engel, monkeypatch):
+    press_ctrl_c(monkeypatch, lambda position: True)
+    with pytest.raises(KeyboardInterrupt):
+        bqr.fit("foodexp ~ income", engel, tune=10_000_000, cores=1)
+
+
+def test_an_error_in_one_chain_stops_the_others():
+    def broken():
+        raise FloatingPointError
+
+    starts = [lambda: Chain(lambda out, tuning: None, slice(0)), broken]
+    with pytest.raises(FloatingPointError):
+        chains.run_chains(starts, width=1, draws=1, tune=10**15, cores=2, progressbar=False)
+
+
+@pytest.mark.parametrize(("terminal", "wanted"), [(True, True), (True, False), (False, True)])
+def test_progress_shows_only_on_a_terminal(engel, monkeypatch, capsys, terminal, wanted):
+    monkeypatch.setattr(chains, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("TTY_COMPATIBLE", str(int(terminal)))
+    bqr.fit("foodexp ~ income", engel, tune=10_000, cores=1, progressbar=wanted, random_seed=1)
+    out, err = capsys.readouterr()
+    assert out == ""
+    assert "%" in err if terminal and wanted else err == ""
+
+
+def test_blas_gets_its_threads_back():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        before = threads()
+        with single_threaded_blas():
+            with single_threaded_blas():
+                pass
+            assert threads() == {1}
+        assert threads() == before
+
+
+def test_a_short_run_is_warned_of(engel):
+    with pytest.warns(bqr.ConvergenceWarning, match="effective sample size is .* Raise `draws`"):
+        result = bqr.fit("foodexp ~ income", engel, draws=30, random_seed=1)
+    assert "Warning: The chains have not converged" in repr(result)
+    with pytest.warns(bqr.ConvergenceWarning, match="too few draws"):
+        assert "income" in repr(bqr.fit("foodexp ~ income", engel, draws=1, chains=1, tune=0))
+
+
+def shift_one_chain(draws):
+    draws[0] += 0.6 * draws.std()
+
+
+def widen_one_chain(draws):
+    draws[0] += draws[0] - draws.mean()
+
+
+def drift(draws):
+    draws += np.linspace(0, 1.2, draws.shape[1]) * draws.std()
+
+
+def stick(draws):
+    draws[:] = np.repeat(draws[:, ::20], 20, axis=1)
+
+
+def freeze(draws):
+    draws[:] = 0.25
+
+
+def overflow(draws):
+    draws[0, 0] = np.inf
+
+
+@pytest.mark.parametrize(
+    "spoil", [shift_one_chain, widen_one_chain, drift, stick, freeze, overflow]
+)
+def test_one_bad_coefficient_among_many_is_found(spoil):
+    healthy = bqr.fit("wgt ~ .", bqr.load_dataset("body"), random_seed=1)
+    idata = healthy.idata.copy(deep=True)
+    spoil(idata.posterior["beta"].sel(term="age").values)
+    (warning,) = bqr.Fit(healthy.model, idata).warnings
+    assert isinstance(warning, bqr.ConvergenceWarning)
+    assert ("not finite" if spoil is overflow else "'age'") in str(warning)
+
+
+def test_divergences_are_counted(engel):
+    result = bqr.fit("foodexp ~ income", engel, random_seed=1)
+    diverging = np.arange(4000).reshape(4, 1000) < 3
+    result.idata["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
+    assert "3 divergences" in str(*result.warnings)
