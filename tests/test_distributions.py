@@ -198,6 +198,7 @@ def test_plain_arrays_agree_with_the_distribution(kind, base, nu, gamma):
         assert MU + family.quantile(level, *scales) == pytest.approx(function(pm.icdf, dist)(level))
 
 
+@pytest.mark.slow
 @each_base
 def test_censored_truncated_and_mixed(make):
     def dist(mu=MU):

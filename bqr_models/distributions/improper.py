@@ -75,7 +75,7 @@ class PowerLaw(Continuous):
 class LogRatio(Transform):
     """Sample log(x / unit), for a distribution whose last parameter is its unit."""
 
-    name = "log_ratio"
+    name = "logratio"
     ndim_supp = 0
 
     def forward(self, value: Any, *inputs: Any) -> Any:

@@ -138,7 +138,7 @@ class Family:
         """The base's functions."""
         if self.nu is not None:
             return _Student(self.nu)
-        return {"normal": _Normal, "laplace": _Laplace}[self.base]()
+        return _Normal() if self.base == "normal" else _Laplace()
 
     def scales(self, sigma: Any, gamma: Any) -> tuple[Any, Any]:
         """Return the scales below and above the mode."""

@@ -1,7 +1,6 @@
 """The flat prior on the slopes of an objective model."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +34,3 @@ class FlatSlopes(Prior):
 
     def start(self, design: Design) -> tuple[Floats, Floats]:
         return np.full(len(design.terms), math.inf), np.empty(0)
-
-    def typical_variance(self, draws: Mapping[str, Floats], design: Design) -> float:
-        return math.inf

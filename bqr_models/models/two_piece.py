@@ -19,7 +19,9 @@ from bqr_models.inputs.design import build_design
 from bqr_models.inputs.two_piece_family import Family, choose_family
 from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
-from bqr_models.kernels.two_piece_gibbs import two_piece_starter
+from bqr_models.kernels.two_piece_laplace import laplace_starter
+from bqr_models.kernels.two_piece_moves import Skew
+from bqr_models.kernels.two_piece_normal import normal_starter
 from bqr_models.models.declaration import declare_location, declare_model, declare_slopes
 from bqr_models.models.flat_slopes import FlatSlopes
 from bqr_models.models.propriety import require_proper_scale, require_proper_skew
@@ -41,7 +43,8 @@ def two_piece(
     """Build a two-piece location-scale model with an objective prior (Tu 2015, chapter 2).
 
     The response follows `bqr_models.distributions.TwoPiece`, with the mode μ = intercept + x'β,
-    the scale σ and the skewness γ. The slopes have a flat prior.
+    the scale σ and the skewness γ. The slopes have a flat prior. Every form has a compiled
+    ``"gibbs"`` sampler, which is the default, since NUTS diverges where the errors may be one-sided.
 
     Parameters
     ----------
@@ -119,8 +122,8 @@ class TwoPieceErrors(Likelihood):
         family, form = self.family, self.family.form
         gamma = pm.CustomDist(
             "gamma",
+            dist=self._symmetric_start,
             logp=self._gamma_log_density,
-            support_point=self._symmetric,
             default_transform=Interval(form.lower, form.upper if form.upper < math.inf else None),
         )
         # NUTS then moves on the total scale σ(a + b), which hardly depends on γ.
@@ -137,23 +140,26 @@ class TwoPieceErrors(Likelihood):
         inside = (gamma > form.lower) & (gamma < form.upper)
         return pt.switch(inside, self.prior.log_density(form, gamma), -np.inf)
 
-    def _symmetric(self, gamma: Any, size: Any) -> Any:
-        return pt.full_like(gamma, self.family.form.gamma(0.5))
+    def _symmetric_start(self, size: Any) -> Any:
+        return Flat.dist(self.family.form.gamma(0.5), 1.0, size=size)
 
     def samplers(self, regression: Regression) -> tuple[str, ...]:
-        return ("gibbs", "nuts") if self.family.base == "laplace" else ("nuts",)
+        return ("gibbs", "nuts")
 
     def starters(self, regression: Regression, sampler: str) -> list[Starter]:
         rows, has_intercept = regression.rows(), regression.design.has_intercept
-        return [two_piece_starter(rows, self.prior, has_intercept, regression.prior_state)]
+        power, *on_skew = self.prior
+        is_laplace = self.family.base == "laplace"
+        skew = Skew(1 if is_laplace else 2, len(rows.response) + power - 1, *on_skew)
+        common = rows, skew, has_intercept, regression.prior_state
+        nu = self.family.nu or math.inf
+        return [laplace_starter(*common) if is_laplace else normal_starter(*common, nu)]
 
     def width(self, regression: Regression) -> int:
         return len(regression.design.columns) + 2
 
     def unpack(self, regression: Regression, recorded: Floats) -> dict[str, Floats]:
-        # The kernel draws the ALD's σ and γ, and every form on the Laplace base renames those.
-        mass = recorded[..., -1]
-        gamma, total = self.family.form.gamma(mass), recorded[..., -2] / (mass * (1 - mass))
+        total, gamma = recorded[..., -2], self.family.form.gamma(recorded[..., -1])
         sigma = regression.scale * total / sum(self.family.form.scales(gamma))
         return regression.to_user_units(recorded[..., :-2]) | {"sigma": sigma, "gamma": gamma}
 
