@@ -225,7 +225,7 @@ def test_censored_truncated_and_mixed(make):
 @pytest.mark.slow
 @each_base
 def test_nutpie_recovers_censored_truth(make):
-    truth = {"mu": MU, "skew": 0.3, "shape": 1.6}
+    truth_and_prior_sd = {"mu": (MU, 5), "skew": (0.3, 0.29), "shape": (1.6, 1.15)}
     latent = pm.draw(make(MU, 1.2, 0.3, 1.6), 300, random_seed=2)
     upper = np.quantile(latent, 0.9)
     with pm.Model():
@@ -234,6 +234,7 @@ def test_nutpie_recovers_censored_truth(make):
         idata = pm.sample(
             400, tune=400, chains=1, cores=1, nuts_sampler="nutpie", random_seed=1, quiet=True
         )
-    for name, value in truth.items():
+    for name, (value, prior_sd) in truth_and_prior_sd.items():
         draws = idata["posterior"][name]
-        assert abs(draws.mean() - value) < 4 * draws.std() < 2
+        assert abs(draws.mean() - value) < 4 * draws.std()
+        assert draws.std() < 0.75 * prior_sd

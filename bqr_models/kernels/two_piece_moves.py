@@ -115,7 +115,7 @@ def move_skew(
     """Move the plane in place, and return the new logit w."""
     for ridge in range(len(ridges.lift)):
         log_odds = _slide(stream, skew, ridges, ridge, prior, plane, log_odds)
-    step = mirror_step(ridges, plane, log_odds)
+    step = mirror_step(stream, ridges, plane, log_odds)
     if step != 0.0:
         direction, lift = ridges.direction[-1], ridges.lift[-1]
         height = log_density(skew, plane, lift, 0.0, log_odds) - exponential(stream)
@@ -161,13 +161,14 @@ def _slide(
 
 
 @kernel
-def mirror_step(ridges: Ridges, plane: Plane, log_odds: float) -> float:
+def mirror_step(stream: Stream, ridges: Ridges, plane: Plane, log_odds: float) -> float:
     """Return the step that mirrors the intercept in the residuals' range, or 0 if none is due.
 
     Errors with a sharp edge on both sides give a mode at each, and no ridge joins the two. This
-    step, with 1 - w for w, is its own inverse and goes from one to the other.
+    step, with 1 - w for w, is its own inverse and goes from one to the other. It is tried half
+    the time, or a chain could alternate, and every second sweep would see only one mode.
     """
-    if not ridges.mirrored or abs(log_odds) < _MIRROR_FROM:
+    if not ridges.mirrored or abs(log_odds) < _MIRROR_FROM or uniform(stream) < 0.5:
         return 0.0
     lowest = highest = plane.residual[0]
     for residual in plane.residual:

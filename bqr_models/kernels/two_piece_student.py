@@ -25,7 +25,7 @@ def draw_weights(
     integrated out.
     """
     left, right = total / (1.0 + math.exp(-log_odds)), total / (1.0 + math.exp(log_odds))
-    step = mirror_step(ridges, plane, log_odds)
+    step = mirror_step(stream, ridges, plane, log_odds)
     if step != 0.0:
         direction = ridges.direction[-1]
         gain = (skew.right - skew.left) * log_odds - prior_cost(prior, plane, direction, step)

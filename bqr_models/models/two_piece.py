@@ -44,7 +44,7 @@ def two_piece(
 
     The response follows `bqr_models.distributions.TwoPiece`, with the mode μ = intercept + x'β,
     the scale σ and the skewness γ. The slopes have a flat prior. Every form has a compiled
-    ``"gibbs"`` sampler, which is the default, since NUTS diverges where the errors may be one-sided.
+    ``"gibbs"`` sampler, which is the default: NUTS diverges where errors may be one-sided.
 
     Parameters
     ----------
