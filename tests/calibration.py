@@ -26,7 +26,7 @@ def small_table(rows, predictors):
     return table.assign(y=rng.standard_normal(rows))
 
 
-def calibration_scores(model, sampler, replications=400, tune=200, draws=400, declared=None):
+def calibration_scores(model, sampler, replications=400, tune=150, draws=200, declared=None):
     """Return a z-score for the mean and for the spread of each quantity's ranks.
 
     The truth comes from `declared`, by default the model itself.

@@ -37,9 +37,8 @@ ald = functools.partial(build, bqr.models.ald, quantile=0.3)
 lp = functools.partial(build, bqr.models.lp, quantile=0.3)
 composite = functools.partial(build, bqr.models.composite, quantiles=4, concentration=0.3)
 composite_lp = functools.partial(build, bqr.models.composite_lp, quantiles=3, concentration=0.3)
+max_entropy = functools.partial(build, bqr.models.max_entropy, quantile_prior=(2, 3))
 BINARY = {"response": "binary", "sigma_prior": None}
-# A tight σ keeps the simulated logits within a float's reach.
-BOUNDED = {"response": bqr.Bounded(-9, 9), "sigma_prior": (9.0, 0.5), "intercept_prior": (0, 0.3)}
 LATENT = bqr.Censored(lower=-0.5, upper=2, form="latent")
 ETA = {"sigma_prior": None, "eta_prior": (4.0, 1.5), "power": (1, 3)}
 
@@ -49,9 +48,13 @@ LIKELIHOODS = {
     "ald-screened": (ald, "screened"),
     "ald-wide": (functools.partial(ald, shape=WIDE), "gibbs"),
     "ald-binary": (functools.partial(ald, **BINARY), "gibbs"),
-    "ald-bounded": (functools.partial(ald, **BOUNDED), "screened"),
     "ald-powell": (functools.partial(ald, response=bqr.Censored(lower=-0.5, upper=2)), "gibbs"),
     "ald-latent": (functools.partial(ald, response=LATENT), "gibbs"),
+    "max_entropy-gibbs": (max_entropy, "gibbs"),
+    "max_entropy-screened": (max_entropy, "screened"),
+    "max_entropy-wide": (functools.partial(max_entropy, shape=WIDE), "gibbs"),
+    "max_entropy-binary": (functools.partial(max_entropy, **BINARY), "gibbs"),
+    "max_entropy-censored": (functools.partial(max_entropy, response=LATENT), "gibbs"),
     "lp-learned": (functools.partial(lp, power=(0.7, 3)), "gibbs"),
     "lp-expectile": (functools.partial(lp, power=2), "gibbs"),
     "lp-eta": (functools.partial(lp, **ETA), "gibbs"),
@@ -67,7 +70,12 @@ def cases():
     """Pair every prior with every likelihood. The quick tests take a sample of the pairs."""
     for row, name in enumerate(LIKELIHOODS):
         for column, prior in enumerate(PRIORS):
-            quick = name == "ald-gibbs" or prior.name == "spike_slab" or column == row % len(PRIORS)
+            searches = prior.name == "spike_slab" and name in {
+                "ald-screened",
+                "lp-wide",
+                "composite",
+            }
+            quick = name == "ald-gibbs" or searches or column == row % len(PRIORS)
             marks = [] if quick else [pytest.mark.slow]
             yield pytest.param(name, prior, id=f"{name}-{prior.name}-{column}", marks=marks)
 
@@ -77,6 +85,13 @@ def test_sampler_is_calibrated(name, prior):
     model, sampler = LIKELIHOODS[name]
     scores = calibration_scores(model(prior), sampler)
     assert scores.abs().max(axis=None) < MOST_Z, scores.round(1).to_string()
+
+
+def test_bounded_response_is_calibrated():
+    # It shares the continuous kernels. Tight priors keep the simulated logits within a float's reach.
+    tight = {"sigma_prior": (9.0, 0.5), "intercept_prior": (0, 0.3)}
+    model = ald(priors.Normal(0.7), response=bqr.Bounded(-9, 9), **tight)
+    assert calibration_scores(model, "screened").abs().max(axis=None) < MOST_Z
 
 
 def test_every_prior_has_a_row():

@@ -1,75 +1,137 @@
-"""The screened move: Hamiltonian Monte Carlo on the screened check loss, then σ from its gamma."""
+"""The screened move: σ from its gamma, then Hamiltonian Monte Carlo on the screened check loss.
+
+The loss at another level differs from the screen's by a term linear in β, so one screen also
+serves a level that is unknown.
+"""
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from bqr_models.kernels.approximation import approximate
 from bqr_models.kernels.chain import Chain, Rows, Starter
 from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.elementary import expit
 from bqr_models.kernels.exchange import Exchange, consider, new_exchange
 from bqr_models.kernels.exchange_drivers import confirm, open_on_flow
 from bqr_models.kernels.hamiltonian import Flow, accept, drift, kick, launch, new_flow
-from bqr_models.kernels.linalg import copy
+from bqr_models.kernels.level import Level, current, log_posterior, rise
+from bqr_models.kernels.linalg import add_multiple, copy, dot
 from bqr_models.kernels.prior import PriorState, draw_sigma, record, update_prior
 from bqr_models.kernels.random import Stream, new_stream
 from bqr_models.kernels.screen import Screen, build_screen, screen_workspace, screened_loss
+from bqr_models.kernels.slicing import fails, first_trial, next_trial
 
 
-def screened_starter(rows: Rows, level: float, new_prior: Callable[[], PriorState]) -> Starter:
+class _Loss(NamedTuple):
+    """The data, and the check loss at one chain's coefficients."""
+
+    rows: Rows
+    screen: Screen
+    slope: Floats  # of the stand-in, at the screen's level
+    column_totals: Floats
+    response_total: float
+    total_weight: float
+    value: Floats
+    gradient: Floats
+    workspace: Floats
+
+
+def screened_starter(rows: Rows, level: Level, new_prior: Callable[[], PriorState]) -> Starter:
     """Prepare chains of screened moves, which share one screen."""
-    near = approximate(rows, level, new_prior())
-    screen = build_screen(rows, level, near.centre, near.factor)
-    total_weight = rows.weights.sum()
+    near, size = approximate(rows, level.value, new_prior()), len(rows.columns)
+    screen = build_screen(rows, level.value, near.centre, near.factor)
+    totals = rows.columns @ rows.weights, rows.weights @ rows.response, rows.weights.sum()
 
     def start(rng: np.random.Generator) -> Chain:
         prior, coefficients = new_prior(), near.dispersed(rng)
-        flow = new_flow(near.centre, near.curvature, near.slope)
-        exchange = new_exchange(prior, 0)
-        gradient, workspace = np.empty_like(coefficients), screen_workspace(len(coefficients))
-        loss = np.array([screened_loss(screen, rows, coefficients, gradient, workspace)])
-        state = coefficients, np.ones(1), loss, gradient, workspace
-        arguments = new_stream(rng), rows, total_weight, screen, prior, flow, exchange, *state
-        return Chain(functools.partial(_run, *arguments), watched=slice(len(coefficients)))
+        parameters = level.first_parameters(rng, coefficients)
+        state = np.full(1, np.nan), np.empty(size), screen_workspace(size)
+        loss = _Loss(rows, screen, near.slope, *totals, *state)
+        moves = new_flow(near.centre, near.curvature, near.slope.copy()), new_exchange(prior, 0)
+        arguments = new_stream(rng), loss, level, prior, *moves, coefficients, parameters
+        return Chain(functools.partial(_run, *arguments), watched=slice(size + 2 * level.unknown))
 
     return start
 
 
 @kernel
+def _evaluate(loss: _Loss, level: float, coefficients: Floats, gradient: Floats) -> float:
+    value = screened_loss(loss.screen, loss.rows, coefficients, gradient, loss.workspace)
+    tilt, size = level - loss.screen.level, len(coefficients)
+    if tilt != 0.0:
+        value += tilt * (loss.response_total - dot(loss.column_totals, coefficients, size))
+        add_multiple(-tilt, loss.column_totals, gradient, size)
+    return value
+
+
+@kernel
 def _run(
     stream: Stream,
-    rows: Rows,
-    total_weight: float,
-    screen: Screen,
+    loss: _Loss,
+    level: Level,
     prior: PriorState,
     flow: Flow,
     exchange: Exchange,
     coefficients: Floats,
-    sigma: Floats,
-    loss: Floats,
-    gradient: Floats,
-    workspace: Floats,
+    parameters: Floats,
     out: Floats,
     tuning: bool,
 ) -> None:
+    held, gradient = loss.value, loss.gradient
+    if np.isnan(held[0]):
+        held[0] = _evaluate(loss, current(level, parameters), coefficients, gradient)
     for draw in range(len(out)):
-        sigma[0] = draw_sigma(stream, prior, coefficients, total_weight, loss[0])
-        for j in open_on_flow(stream, exchange, flow, prior, sigma[0], sigma[0], coefficients):
+        if level.unknown:
+            _move_level(stream, loss, level, prior, flow, coefficients, parameters)
+        tau, proposed = current(level, parameters), held[0]
+        sigma = parameters[0] = draw_sigma(stream, prior, coefficients, loss.total_weight, held[0])
+        for j in open_on_flow(stream, exchange, flow, prior, sigma, sigma, coefficients):
             if consider(stream, exchange, j, coefficients, flow.proposal):
-                proposed = screened_loss(screen, rows, flow.proposal, flow.gradient, workspace)
-                rise = proposed - loss[0]
-                if confirm(stream, exchange, flow, prior, j, coefficients, rise, sigma[0]):
-                    loss[0] = proposed
+                proposed = _evaluate(loss, tau, flow.proposal, flow.gradient)
+                if confirm(
+                    stream, exchange, flow, prior, j, coefficients, proposed - held[0], sigma
+                ):
+                    held[0] = proposed
                     copy(flow.gradient, gradient)
-        proposed = loss[0]
-        for _ in range(launch(stream, flow, prior, sigma[0], coefficients, loss[0], gradient)):
+        for _ in range(launch(stream, flow, prior, sigma, coefficients, held[0], gradient)):
             drift(flow)
-            proposed = screened_loss(screen, rows, flow.proposal, flow.gradient, workspace)
+            proposed = _evaluate(loss, tau, flow.proposal, flow.gradient)
             kick(flow, proposed)
         if accept(stream, flow, tuning):
-            loss[0] = proposed
+            held[0] = proposed
             copy(flow.proposal, coefficients)
             copy(flow.gradient, gradient)
-        update_prior(stream, prior, coefficients, sigma[0])
-        record(coefficients, sigma, prior, out[draw])
+        update_prior(stream, prior, coefficients, sigma)
+        record(coefficients, parameters, prior, out[draw])
+
+
+@kernel
+def _move_level(
+    stream: Stream,
+    loss: _Loss,
+    level: Level,
+    prior: PriorState,
+    flow: Flow,
+    coefficients: Floats,
+    parameters: Floats,
+) -> None:
+    origin, given = parameters[1], (level, prior, coefficients, loss.total_weight)
+    trial = first_trial(
+        stream, origin, log_posterior(*given, origin, 0.0, loss.value[0]), level.width
+    )
+    copy(coefficients, flow.proposal)
+    while True:
+        lift = rise(level, origin, trial.point)
+        flow.proposal[0] = coefficients[0] + lift
+        loss.value[0] = _evaluate(loss, expit(trial.point), flow.proposal, loss.gradient)
+        if not fails(trial, log_posterior(*given, trial.point, lift, loss.value[0])):
+            break
+        trial = next_trial(stream, trial)
+    coefficients[0], parameters[1] = flow.proposal[0], trial.point
+    copy(loss.slope, flow.slope)
+    add_multiple(
+        level.value - expit(trial.point), loss.column_totals, flow.slope, len(coefficients)
+    )

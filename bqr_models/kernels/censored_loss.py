@@ -29,12 +29,15 @@ def latent_loss(
     """Each row is seen exactly (side 0), or known only to lie below (-1) or above (1) its value.
 
     The settings are a fixed σ or 0, and a fixed level or 0 followed by the level's beta prior.
+    With an unknown level, the fixed σ is that at the median: see `max_entropy`.
     """
     log_sigma = math.log(settings[0]) if settings[0] else parameters[0]
     level, rest, total = settings[1], 1.0 - settings[1], 0.0
     if not level:
         level, rest = expit(parameters[-1]), expit(-parameters[-1])
         total -= settings[2] * math.log(level) + settings[3] * math.log(rest)
+        if settings[0]:
+            log_sigma += math.log(4.0 * level * rest)
     precision, log_level, log_rest = math.exp(-log_sigma), math.log(level), math.log(rest)
     response, weights, side = table[0], table[1], table[2]
     for i in range(len(location)):

@@ -15,7 +15,7 @@ from bqr_models.kernels.approximation import first_guess
 from bqr_models.kernels.chain import Chain, Rows, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
-from bqr_models.kernels.linalg import clear, copy, fitted_values
+from bqr_models.kernels.linalg import add_multiple, clear, copy, fitted_values
 from bqr_models.kernels.prior import (
     PriorState,
     record,
@@ -47,7 +47,7 @@ class Marginal(NamedTuple):
     guide: Rows  # the plane lies near these rows' quantile at `level`
     level: float
     shapes: int = 0  # how many unbounded parameters follow log σ
-    fixed_sigma: float = 0.0  # if set there is no log σ, and a shape is the log odds of the level
+    fixed_sigma: float = 0.0  # if set, log σ is not a parameter
 
 
 class _Lines(NamedTuple):
@@ -112,13 +112,7 @@ def _run(
         update_prior(stream, prior, coefficients, sigma)
         record(coefficients, loss.parameters, prior, out[draw])
         if tuning:
-            _learn(lines, out[draw], fixed_sigma, mover.counts[0])
-
-
-@kernel
-def _stretch(fixed_sigma: float, log_odds: float) -> float:
-    """At a fixed σ the errors' scale is 1/(τ(1-τ)), and the coefficients must follow it."""
-    return math.cosh(0.5 * log_odds) ** 2 if fixed_sigma else 1.0
+            _learn(lines, out[draw], mover.counts[0])
 
 
 @kernel
@@ -132,9 +126,8 @@ def _slide(
     coefficients: Floats,
 ) -> None:
     size, origin, step = len(coefficients), loss.parameters[index], lines.step
-    stretch = _stretch(fixed_sigma, origin)
     for j in range(size):
-        step[j] = lines.direction[index, j] * stretch
+        step[j] = lines.direction[index, j]
         # A slope that its prior holds tight would block the move.
         variance = prior.variance[j]
         if j >= size - len(prior.relative):
@@ -146,9 +139,7 @@ def _slide(
     trial = first_trial(stream, origin, _log_density(origin, *given), 8.0 * lines.spread[index])
     while fails(trial, _log_density(trial.point, *given)):
         trial = next_trial(stream, trial)
-    ratio = _stretch(fixed_sigma, trial.point) / stretch
-    for j in range(size):
-        coefficients[j] = (coefficients[j] + (trial.point - origin) * step[j]) * ratio
+    add_multiple(trial.point - origin, step, coefficients, size)
     copy(lines.location, loss.location)
     copy(lines.parameters, loss.parameters)
 
@@ -165,31 +156,29 @@ def _log_density(
 ) -> float:
     """Evaluate the posterior at a point of the line, leaving that point in `lines`."""
     size, distance = len(coefficients), point - loss.parameters[index]
-    ratio = _stretch(fixed_sigma, point) / _stretch(fixed_sigma, loss.parameters[index])
     for i in range(len(lines.lift)):
-        lines.location[i] = (loss.location[i] + distance * lines.lift[i]) * ratio
+        lines.location[i] = loss.location[i] + distance * lines.lift[i]
     for m in range(len(lines.parameters)):
         lines.parameters[m] = loss.parameters[m] + distance * lines.direction[index, size + m]
     lines.parameters[index] = point
     sigma = fixed_sigma if fixed_sigma else math.exp(lines.parameters[0])
     refresh_variances(prior, sigma)
-    total, log_ratio = -loss_at(loss, lines.location, lines.parameters), math.log(ratio)
+    total = -loss_at(loss, lines.location, lines.parameters)
     for j in range(size):
         if prior.variance[j] > 0.0:
-            moved = (coefficients[j] + distance * lines.step[j]) * ratio
-            total += log_ratio - 0.5 * (moved - prior.mean[j]) ** 2 / prior.variance[j]
+            moved = coefficients[j] + distance * lines.step[j]
+            total -= 0.5 * (moved - prior.mean[j]) ** 2 / prior.variance[j]
     if fixed_sigma:
         return total
     return total - sigma_terms(prior, coefficients)[0] * math.log(sigma) - prior.sigma_rate / sigma
 
 
 @kernel
-def _learn(lines: _Lines, draw: Floats, fixed_sigma: float, sweeps: float) -> None:
+def _learn(lines: _Lines, draw: Floats, sweeps: float) -> None:
     """Regress the coefficients and the earlier parameters on each parameter."""
     free, entries, sums = len(lines.spread), len(lines.step), lines.sums
     size = entries - free
-    for j in range(entries if free else 0):
-        value = draw[j] / _stretch(fixed_sigma, draw[size]) if j < size else draw[j]
+    for j, value in enumerate(draw[:entries]):
         sums[free, j] += value
         sums[free + 1, j] += value**2
         for m in range(free):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqr_models.kernels.compiling import Floats, kernel
-from bqr_models.kernels.linalg import add_multiple, copy
+from bqr_models.kernels.compiling import Floats, Integers, kernel
+from bqr_models.kernels.linalg import add_multiple, copy, fitted_values
 from bqr_models.kernels.mixture_density import (
     POWER,
     SIGMA,
@@ -48,6 +48,7 @@ class Mixture(NamedTuple):
     trial_density: Floats
     offset: Floats
     total: Floats
+    labels: Integers
     scalars: Floats  # the log posterior, and the shape and rate of σ's prior
 
 
@@ -55,7 +56,17 @@ def new_mixture(prior: MixturePrior, point: Floats, rows: int) -> Mixture:
     """Allocate one chain's mixture."""
     residual, offset, total = np.empty((3, rows))
     densities = np.empty((2, len(prior.levels), rows))
-    return Mixture(prior, point, point.copy(), residual, *densities, offset, total, np.zeros(3))
+    return Mixture(
+        prior,
+        point,
+        point.copy(),
+        residual,
+        *densities,
+        offset,
+        total,
+        np.zeros(rows, dtype=np.int64),
+        np.zeros(3),
+    )
 
 
 @kernel
@@ -82,6 +93,39 @@ def move_mixture(stream: Stream, mixture: Mixture, sigma_shape: float, sigma_rat
     _attempt(stream, mixture, _propose_scale(stream, mixture, False))
     if prior.highest_power > prior.lowest_power:
         _attempt(stream, mixture, _propose_scale(stream, mixture, True))
+
+
+@kernel
+def draw_labels_and_weights(stream: Stream, mixture: Mixture) -> None:
+    """Draw each row's component from `density`, then the weights from their Dirichlet."""
+    weights, labels, remaining = weights_of(mixture.point), mixture.labels, mixture.total
+    fitted_values(mixture.density, weights, remaining)
+    for i in range(len(labels)):
+        remaining[i] *= uniform(stream)
+        labels[i] = 0
+    for k in range(len(weights) - 1):
+        weight, density = weights[k], mixture.density[k]
+        for i in range(len(labels)):
+            remaining[i] -= weight * density[i]
+            labels[i] += remaining[i] > 0.0
+    total = 0.0
+    for k in range(len(weights)):
+        count = 0
+        for i in range(len(labels)):
+            count += labels[i] == k
+        weights[k] = gamma(stream, mixture.prior.concentration + count)
+        total += weights[k]
+    for k in range(len(weights)):
+        weights[k] /= total
+
+
+@kernel
+def rough_centre(mixture: Mixture) -> float:
+    """Return a cheap stand-in for the mixture's median, by which warm-up judges its mixing."""
+    point, total = mixture.point, 0.0
+    for k, level in enumerate(mixture.prior.levels):
+        total += weights_of(point)[k] * (intercepts_of(point)[k] + _middle(point, level))
+    return total
 
 
 @kernel

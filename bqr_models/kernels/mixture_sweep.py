@@ -18,9 +18,16 @@ from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
 from bqr_models.kernels.exchange_drivers import exchange_given_rows
 from bqr_models.kernels.gaussian import GaussianBlock, draw_coefficients, gaussian_block
-from bqr_models.kernels.linalg import copy, residuals
-from bqr_models.kernels.mixture_density import SIGMA, intercepts_of, mixture_loss, weights_of
-from bqr_models.kernels.mixture_moves import Mixture, MixturePrior, move_mixture, new_mixture
+from bqr_models.kernels.linalg import clear, copy, residuals
+from bqr_models.kernels.mixture_density import SIGMA, intercepts_of, mixture_loss
+from bqr_models.kernels.mixture_moves import (
+    Mixture,
+    MixturePrior,
+    draw_labels_and_weights,
+    move_mixture,
+    new_mixture,
+    rough_centre,
+)
 from bqr_models.kernels.prior import (
     PriorState,
     draw_sigma,
@@ -29,7 +36,7 @@ from bqr_models.kernels.prior import (
     sigma_terms,
     update_prior,
 )
-from bqr_models.kernels.random import Stream, categorical, new_stream
+from bqr_models.kernels.random import Stream, new_stream
 from bqr_models.kernels.row_loss import Mover, RowLoss, move_coefficients, new_mover, row_loss
 
 
@@ -41,14 +48,12 @@ class _Conjugate(NamedTuple):
     prior: PriorState
     block: GaussianBlock
     exchange: Exchange
-    row_levels: Floats
-    chances: Floats
 
 
 def mixture_starter(
     rows: Rows, mixture: MixturePrior, new_prior: Callable[[], PriorState]
 ) -> Starter:
-    """Prepare chains. A draw holds the slopes, then σ, p, the weights and the intercepts."""
+    """Prepare chains. A draw holds `rough_centre`, the slopes, σ, p, the weights, the intercepts."""
     predictors, components = rows.columns[1:], len(mixture.levels)
     size, count = predictors.shape
     guess = first_guess(rows, 0.5, new_prior())
@@ -87,12 +92,10 @@ def mixture_starter(
             whole,
             gaussian_block(components + size, used),
             new_exchange(whole, used, wanted=is_conjugate),
-            np.empty(used),
-            np.empty(components),
         )
         moves = new_mixture(mixture, point, count), conjugate, hamiltonian, mover, exchange, loss
         arguments = new_stream(rng), rows, prior, *moves, slopes
-        return Chain(functools.partial(_run, *arguments), watched=slice(size or 1))
+        return Chain(functools.partial(_run, *arguments), watched=slice(size + 1))
 
     return start
 
@@ -117,31 +120,35 @@ def _run(
         residuals(loss.columns, 0, rows.response, slopes, mixture.residual)
         move_mixture(stream, mixture, *sigma_terms(prior, slopes))
         refresh_variances(prior, point[SIGMA])
-        if len(conjugate.row_levels):
+        draw_labels_and_weights(stream, mixture)
+        if conjugate.columns.shape[1]:
             _conjugate_sweep(stream, rows, mixture, conjugate)
         if hamiltonian:
             move_coefficients(stream, mover, exchange, loss, prior, point[SIGMA], slopes, tuning)
         update_prior(stream, prior, slopes, point[SIGMA])
-        record(slopes, point, prior, out[draw])
+        out[draw, 0] = rough_centre(mixture)
+        record(slopes, point, prior, out[draw][1:])
 
 
 @kernel
 def _conjugate_sweep(stream: Stream, rows: Rows, mixture: Mixture, given: _Conjugate) -> None:
     point, residual, block, prior = mixture.point, mixture.residual, given.block, given.prior
-    weights, intercepts, loss = weights_of(point), intercepts_of(point), 0.0
-    for i in range(len(residual)):
-        for k in range(len(weights)):
-            given.chances[k] = weights[k] * mixture.density[k, i]
-            given.columns[k, i] = 0.0
-        label = categorical(stream, given.chances)
-        given.columns[label, i], given.row_levels[i] = 1.0, mixture.prior.levels[label]
+    levels, labels, intercepts, loss = (
+        mixture.prior.levels,
+        mixture.labels,
+        intercepts_of(point),
+        0.0,
+    )
+    clear(given.columns[: len(levels)])
+    for i, label in enumerate(labels):
+        given.columns[label, i] = 1.0
         residual[i] -= intercepts[label]
-        loss += residual[i] * (given.row_levels[i] - (residual[i] < 0.0))
+        loss += residual[i] * (levels[label] - (residual[i] < 0.0))
     copy(intercepts, given.coefficients)
     sigma = point[SIGMA] = draw_sigma(stream, prior, given.coefficients, float(len(residual)), loss)
     draw_mixing(stream, residual, rows.weights, sigma, block)
     for i in range(len(residual)):
-        block.target[i] = rows.response[i] - (1.0 - 2.0 * given.row_levels[i]) * block.target[i]
+        block.target[i] = rows.response[i] - (1.0 - 2.0 * levels[labels[i]]) * block.target[i]
     exchange_given_rows(
         stream, given.exchange, block, given.columns, prior, sigma, given.coefficients
     )

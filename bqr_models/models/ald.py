@@ -10,21 +10,20 @@ import pymc as pm
 from bqr_models.inputs import options
 from bqr_models.inputs.design import build_design
 from bqr_models.inputs.historical import with_history
-from bqr_models.kernels.ald_gibbs import gibbs_starter
-from bqr_models.kernels.ald_screened import screened_starter
 from bqr_models.kernels.approximation import batches
 from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.level import Level
 from bqr_models.models import cautions
-from bqr_models.models.ald_family import LaplaceLikelihood
+from bqr_models.models.ald_family import STARTERS, LaplaceLikelihood
 from bqr_models.models.declaration import declare_model
+from bqr_models.models.recipes import recorded
 from bqr_models.models.regression import Draws, Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
 from bqr_models.responses import Response, as_response
 
-_STARTERS = {"gibbs": gibbs_starter, "screened": screened_starter}
 
-
+@recorded
 def ald(
     formula: str,
     data: Any,
@@ -128,7 +127,9 @@ class AsymmetricLaplace(LaplaceLikelihood):
         if not regression.response.conjugate:
             return [self.marginal_starter(regression, level) for level in self.levels]
         rows = regression.rows()
-        return [_STARTERS[sampler](rows, level, regression.prior_state) for level in self.levels]
+        return [
+            STARTERS[sampler](rows, Level(level), regression.prior_state) for level in self.levels
+        ]
 
     def unpack(self, regression: Regression, recorded: Floats) -> dict[str, Floats]:
         return self.unpack_sigma(regression, recorded)
@@ -146,5 +147,11 @@ class AsymmetricLaplace(LaplaceLikelihood):
         return level * (1 - level) * gram / (draws["sigma"].mean() / regression.scale) ** 2
 
     def cautions(self, regression: Regression, posteriors: list[Draws]) -> list[str]:
-        found = [cautions.thin_tail(regression.design, level) for level in self.levels]
+        design, response = regression.design, regression.response
+        found = [cautions.thin_tail(design, level) for level in self.levels]
+        for level, draws in zip(self.levels, posteriors, strict=True) if response.conjugate else []:
+            location = regression.mean_location(draws, design.predictors)
+            found.append(
+                cautions.wild_row(design, response.latent(regression.observed) - location, level)
+            )
         return [*filter(None, found), *super().cautions(regression, posteriors)]

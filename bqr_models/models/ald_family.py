@@ -8,12 +8,16 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bqr_models.distributions import ald
+from bqr_models.kernels.ald_gibbs import gibbs_starter
+from bqr_models.kernels.ald_screened import screened_starter
 from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.marginal_sweep import marginal_starter
 from bqr_models.models.declaration import declare_coefficients, declare_sigma
 from bqr_models.models.regression import Draws, Likelihood, Regression
 from bqr_models.responses.continuous import Working
+
+STARTERS = {"gibbs": gibbs_starter, "screened": screened_starter}
 
 
 class LaplaceLikelihood(Likelihood):
@@ -31,6 +35,8 @@ class LaplaceLikelihood(Likelihood):
         else:
             sigma = declare_sigma(regression, typical=0.2)
         location, sigma = declare_coefficients(regression, sigma), pt.shape_padright(sigma)
+        if response.fixed_sigma and not self.levels:
+            sigma = _binary_sigma(level)
         batch = (len(self.levels),) * bool(regression.batch)
 
         family, *given = response.distribution(
@@ -99,5 +105,16 @@ class LaplaceLikelihood(Likelihood):
 
 
 def sigma_of(draws: Draws) -> Floats:
-    """Return σ's draws, or the 1 at which a binary response fixes it."""
-    return draws.get("sigma", np.ones(()))
+    """Return σ's draws, or the value at which a binary response fixes it."""
+    if "sigma" in draws:
+        return draws["sigma"]
+    return _binary_sigma(draws["quantile_level"]) if "quantile_level" in draws else np.ones(())
+
+
+def _binary_sigma(level: Any) -> Any:
+    """Hold the errors' width, σ/(τ(1-τ)), at what σ = 1 gives at the median.
+
+    At σ = 1 an extreme level would widen the errors, and the many large coefficients that then
+    fit would push an unknown level to 0 or 1 whatever the data.
+    """
+    return 4 * level * (1 - level)

@@ -1,8 +1,14 @@
 """Features of the data that make a quantile fit unreliable, each put as advice."""
 
+import numpy as np
+
 from bqr_models.inputs.design import Design
+from bqr_models.inputs.frames import row_label
+from bqr_models.kernels.compiling import Floats
 
 _FEWEST_BEYOND = 5
+_FEWEST_FOR_OUTLIERS = 20
+_WILD_SHARE = 0.9
 
 
 def thin_tail(design: Design, level: float) -> str | None:
@@ -33,4 +39,21 @@ def _thin_weights(design: Design, level: float, needed: float) -> str | None:
     return (
         f"The weights of the {len(weights):,} rows {cause}, where the {level:g} quantile needs "
         f"{needed:.0f}. Its estimates and intervals are unreliable. {remedy}."
+    )
+
+
+def wild_row(design: Design, residuals: Floats, level: float) -> str | None:
+    """Notice that a few rows set σ, which widens the posterior and pulls it off the quantile."""
+    loss = design.weights * residuals * (level - (residuals < 0))
+    few = 1 + len(loss) // 100
+    if len(loss) < _FEWEST_FOR_OUTLIERS:
+        return None
+    share = np.partition(loss, -few)[-few:].sum() / max(loss.sum(), 1e-300)
+    if share < _WILD_SHARE:
+        return None
+    return (
+        f"At level {level:g}, {share:.0%} of the loss comes from {few:,} of {len(loss):,} rows, most "
+        f"of all row {row_label(design.frame.index, loss == loss.max())}. That inflates σ and blurs "
+        "every estimate. Check those values; if they are real, cap them, which leaves the quantile "
+        "where it is."
     )

@@ -88,10 +88,10 @@ class MixtureErrors(Likelihood):
         return [mixture_starter(regression.rows(), prior, regression.prior_state)]
 
     def width(self, regression: Regression) -> int:
-        return len(regression.design.terms) + 2 + 2 * len(self.components)
+        return len(regression.design.terms) + 3 + 2 * len(self.components)
 
     def unpack(self, regression: Regression, recorded: Floats) -> dict[str, Floats]:
-        size = len(regression.design.terms)
+        size, recorded = len(regression.design.terms), recorded[..., 1:]
         beta, (weight, at_centre) = (
             recorded[..., :size] * regression.slope_unit,
             np.split(recorded[..., size + 2 :], 2, axis=-1),

@@ -221,7 +221,7 @@ def build_regression(
         size = np.sqrt(8) * response.fixed_sigma
         centre, scale, spread = (0.0, size, 1.0) if design.standardized else (0.0, 1.0, size)
         if sigma_prior is not None:
-            raise InputError("sigma_prior does not apply: a binary response fixes σ at 1.")
+            raise InputError("sigma_prior does not apply: a binary response fixes σ.")
     else:
         working = response.latent(observed).copy()
         centre, scale = standardise(

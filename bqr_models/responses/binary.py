@@ -28,7 +28,7 @@ class Binary(Response):
 
     @property
     def description(self) -> str:
-        return "binary response, σ fixed at 1"
+        return "binary response, σ fixed"
 
     def read(self, design: Design) -> Floats:
         """Code the later of the two labels as 1: in a categorical's order, or else sorted."""

@@ -43,7 +43,9 @@ def adjusted_covariance(posterior: Posterior) -> Floats | None:
     covariance = working.T @ working / max(len(working) - 1, 1)
     variance = np.full(len(score), regression.intercept_prior[1] ** 2)
     if design.terms:
-        variance[design.has_intercept :] = regression.prior.typical_variance(draws, design)
+        variance[design.has_intercept :] = regression.prior.typical_variance(
+            slopes.reshape(at_centre.size, -1) / regression.scale
+        )
     return covariance @ (score + np.diag(1 / variance)) @ covariance * regression.scale**2
 
 

@@ -1,0 +1,126 @@
+"""Quantile regression whose level is unknown."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.special import expit
+
+from bqr_models.distributions import ald
+from bqr_models.errors import InputError
+from bqr_models.inputs import options
+from bqr_models.inputs.design import build_design
+from bqr_models.kernels.chain import Starter
+from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.level import unknown_level
+from bqr_models.models.ald_family import STARTERS, LaplaceLikelihood, sigma_of
+from bqr_models.models.declaration import declare_model
+from bqr_models.models.recipes import recorded
+from bqr_models.models.regression import Draws, Regression, build_regression
+from bqr_models.priors.base import Prior, as_prior
+from bqr_models.responses import Response, as_response
+
+
+@recorded
+def max_entropy(
+    formula: str,
+    data: Any,
+    *,
+    quantile_prior: str | tuple[float, float] = "uniform",
+    prior: str | Prior = "normal",
+    response: str | Response = "continuous",
+    standardize: bool = True,
+    intercept_prior: tuple[float, float] | None = None,
+    sigma_prior: tuple[float, float] | None = None,
+    na_action: str = "drop",
+) -> pm.Model:
+    """Build the maximum entropy quantile regression of Tu (2015, chapter 4).
+
+    The errors are asymmetric Laplace, τ(1-τ)/σ · exp(-ρ(ε)/σ), with the level τ unknown. With an
+    intercept in the model, τ measures the errors' skewness: it is under 0.5 when they have a long
+    right tail. It does not say which quantile a study should report.
+
+    Parameters
+    ----------
+    formula, data
+        As in `ald`.
+    quantile_prior : "uniform" or (a, b)
+        The beta prior on τ.
+    prior, response, standardize, intercept_prior, sigma_prior, na_action
+        As in `ald`, except that a binary response fixes σ at 4τ(1-τ), so that the coefficients'
+        scale does not depend on the level.
+
+    Returns
+    -------
+    pm.Model
+        With the variables of `ald`, and τ as ``quantile_level``.
+    """
+    if isinstance(quantile_prior, str) and quantile_prior == "uniform":
+        quantile_prior = (1.0, 1.0)
+    a, b = options.pair("quantile_prior", quantile_prior, 'a, b of a beta prior) or ("uniform"')
+    a, b = (options.number("quantile_prior's shape", shape, above=0) for shape in (a, b))
+    prior, response = as_prior(prior), as_response(response).with_unknown_level()
+    design = build_design(formula, data, na_action=na_action, standardize=standardize)
+    priors = {"intercept_prior": intercept_prior, "sigma_prior": sigma_prior}
+    return declare_model(
+        build_regression(design, UnknownLevel((a, b)), prior, response=response, **priors)
+    )
+
+
+def ald_from_moments(mean_absolute: float, mean: float) -> tuple[float, float]:
+    """Return the σ and τ of the distribution of greatest entropy that has these two moments.
+
+    It is the asymmetric Laplace distribution at zero, with σ = ½√(r₁² - r₂²) and
+    τ = √(r₁ - r₂) / (√(r₁ - r₂) + √(r₁ + r₂)) (Tu 2015, section 4.2).
+
+    Parameters
+    ----------
+    mean_absolute, mean : float
+        r₁ = E|ε| and r₂ = E ε, where |r₂| < r₁.
+
+    Returns
+    -------
+    sigma, quantile_level : float
+
+    Examples
+    --------
+    >>> ald_from_moments(5.0, 4.0)
+    (1.5, 0.25)
+    """
+    first, second = options.number("mean_absolute", mean_absolute), options.number("mean", mean)
+    if not abs(second) < first:
+        raise InputError(
+            f"No distribution has E|ε| = {first:g} and E ε = {second:g} and both signs."
+        )
+    below, above = (first - second) ** 0.5, (first + second) ** 0.5
+    return below * above / 2, below / (below + above)
+
+
+@dataclass(frozen=True)
+class UnknownLevel(LaplaceLikelihood):
+    """The asymmetric Laplace likelihood, with a beta prior on its level."""
+
+    title = "Maximum entropy quantile regression"
+    reported = ("sigma", "quantile_level")
+    level_prior: tuple[float, float]
+
+    def level_of(self, draws: Draws, level: float | None) -> Floats:
+        return draws["quantile_level"][..., None]
+
+    def declare(self, regression: Regression) -> None:
+        self.declare_at(regression, pm.Beta("quantile_level", *self.level_prior))
+
+    def starters(self, regression: Regression, sampler: str) -> list[Starter]:
+        if not regression.response.conjugate:
+            return [self.marginal_starter(regression, self.level_prior)]
+        rows, has_intercept = regression.rows(), regression.design.has_intercept
+        level = unknown_level(rows, *self.level_prior, has_intercept, regression.prior_state())
+        return [STARTERS[sampler](rows, level, regression.prior_state)]
+
+    def unpack(self, regression: Regression, recorded: Floats) -> dict[str, Floats]:
+        level = np.clip(expit(recorded[..., -1]), 1e-15, 1 - 1e-15)
+        return self.unpack_sigma(regression, recorded) | {"quantile_level": level}
+
+    def quantile_offset(self, draws: Draws, level: float) -> Floats:
+        return ald.quantile(level, sigma_of(draws), draws["quantile_level"])

@@ -1,0 +1,127 @@
+"""The kernels' building blocks, against NumPy and SciPy."""
+
+import numpy as np
+import pytest
+from exact import check_loss
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import integrate, stats
+
+from bqr_models.kernels import elementary, linalg, random
+from bqr_models.kernels.chain import Chain, Rows
+from bqr_models.kernels.screen import build_screen, screen_workspace, screened_loss
+
+
+@settings(derandomize=True, deadline=None, max_examples=300, database=None)
+@given(
+    seed=st.integers(0, 2**32),
+    rows=st.sampled_from([2, 7, 60, 2500]),
+    size=st.integers(1, 9),
+    level=st.floats(0.01, 0.99),
+    distance=st.sampled_from([0, 0.01, 1, 3, 10, 30, 1e4]),
+    tied=st.booleans(),
+    weighted=st.booleans(),
+)
+def test_screened_loss_is_the_full_loss(seed, rows, size, level, distance, tied, weighted):
+    rng = np.random.default_rng(seed)
+    columns, centre = rng.standard_normal((size, rows)), rng.standard_normal(size)
+    noise = rng.standard_normal(rows)
+    if tied:  # many rows then lie exactly on the centre's plane
+        columns, centre, noise = columns.round(), centre.round(), noise.round()
+    weights = rng.uniform(0.01, 5, rows) if weighted else np.ones(rows)
+    data = Rows(columns, centre @ columns + noise, weights)
+    factor = (np.eye(size) + np.triu(rng.uniform(0, 0.5, (size, size)))) / np.sqrt(rows)
+    direction = rng.standard_normal(size)
+    point = centre + distance * factor @ direction / np.linalg.norm(direction)
+
+    gradient, screen = np.empty(size), build_screen(data, level, centre, factor)
+    loss = screened_loss(screen, data, point, gradient, screen_workspace(size))
+
+    residuals = data.response - point @ columns
+    assert loss == pytest.approx(weights @ check_loss(residuals, level), rel=1e-9, abs=1e-9)
+    np.testing.assert_allclose(
+        gradient, -columns @ (weights * (level - (residuals < 0))), atol=1e-8
+    )
+
+
+def by_quadrature(log_density, lower, upper):
+    grid = np.geomspace(lower, upper, 20_001)
+    area = integrate.cumulative_simpson(np.exp(log_density(grid)), x=grid, initial=0)
+    return lambda x: np.interp(x, grid, area / area[-1])
+
+
+@pytest.mark.parametrize(
+    ("draw", "arguments", "cdf"),
+    [
+        (random.uniform, (), stats.uniform.cdf),
+        (random.normal, (), stats.norm.cdf),
+        (random.exponential, (), stats.expon.cdf),
+        (random.gamma, (0.1,), stats.gamma(0.1).cdf),
+        (random.gamma, (7.5,), stats.gamma(7.5).cdf),
+        (random.beta, (0.5, 3.0), stats.beta(0.5, 3).cdf),
+        (random.modified_half_normal, (2.0, 0.0, 0.5), stats.rayleigh.cdf),
+        (
+            random.modified_half_normal,
+            (3.0, 2.0, 1.0),
+            by_quadrature(lambda x: 2 * np.log(x) - 2 * x - x**2, 1e-6, 9),
+        ),
+        (random.half_normal_between, (1.0, 0.1, 1.2), stats.truncnorm(0.1, 1.2).cdf),
+        (random.half_normal_between, (4.0, 1.0, 1.5), stats.truncnorm(2, 3, scale=0.5).cdf),
+        (random.laplace_variance, (0.0, 2.0), stats.gamma(0.5, scale=0.5).cdf),
+        (
+            random.laplace_variance,
+            (0.7, 2.0),
+            by_quadrature(lambda v: -0.5 * (np.log(v) + 4 * v + 0.49 / v), 1e-6, 30),
+        ),
+    ],
+)
+def test_random_draws_follow_their_distribution(draw, arguments, cdf):
+    stream = random.new_stream(np.random.default_rng(1))
+    assert stats.kstest([draw(stream, *arguments) for _ in range(40_000)], cdf).pvalue > 1e-4
+
+
+def test_normal_draws_have_the_right_far_tail():
+    stream = random.new_stream(np.random.default_rng(1))
+    sizes = np.abs([random.normal(stream) for _ in range(1_000_000)])
+    for bound in (3.0, 3.7, 4.0):
+        assert (
+            stats.binomtest(int((sizes > bound).sum()), len(sizes), 2 * stats.norm.sf(bound)).pvalue
+            > 1e-4
+        )
+
+
+def test_exp_and_log_match_numpy():
+    exponents = np.concatenate([np.linspace(-699, 699, 999), np.linspace(-1, 1, 1000)])
+    np.testing.assert_allclose([elementary.exp(x) for x in exponents], np.exp(exponents), 1e-13)
+    np.testing.assert_allclose(
+        [elementary.log(x) for x in np.exp(exponents)], exponents, 1e-12, 1e-15
+    )
+
+
+@pytest.mark.parametrize("size", [1, 5, 39, 40, 70])
+def test_cholesky_solves_a_system(size):
+    rng = np.random.default_rng(size)
+    root, vector = rng.standard_normal((size, 2 * size)), rng.standard_normal(size)
+    padded, expected = np.zeros((size + 2, size + 2)), np.linalg.solve(root @ root.T, vector)
+    linalg.add_row_products(root, size, 2 * size, padded)
+    linalg.cholesky(padded, size)
+    linalg.solve_lower(padded, vector)
+    linalg.solve_upper(padded, vector)
+    np.testing.assert_allclose(vector, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("correlation", "fewest", "most"), [(0.0, 1, 1), (0.9, 4, 12)])
+def test_a_slow_chain_takes_several_sweeps_to_a_draw(correlation, fewest, most):
+    rng, state = np.random.default_rng(1), np.zeros(3)
+
+    def run(out, tuning):
+        for row in out:
+            row[:] = state[:] = correlation * state + rng.standard_normal(3)
+
+    chain, out = Chain(run, watched=slice(3)), np.empty((2000, 3))
+    chain.advance(out, True)
+    chain.advance(out, False)
+    assert fewest <= chain.sweeps <= most
+    assert np.corrcoef(out[1:, 0], out[:-1, 0])[0, 1] == pytest.approx(
+        correlation**chain.sweeps, abs=0.1
+    )
