@@ -3,13 +3,17 @@ from . import distributions as distributions
 from . import models as models
 from . import papers as papers
 from . import priors as priors
+from .comparison import compare as compare
+from .cross_validation import cross_validate as cross_validate
 from .datasets import load_dataset as load_dataset
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .fitting import fit as fit
+from .fitting import fit_many as fit_many
 from .fitting import sample as sample
 from .inputs.tables import read_table as read_table
+from .loading import load as load
 from .models.max_entropy import ald_from_moments as ald_from_moments
 from .optimize.emvs import emvs as emvs
 from .optimize.emvs_fit import EMVSFit as EMVSFit
@@ -17,5 +21,3 @@ from .responses.bounded import Bounded as Bounded
 from .responses.censored import Censored as Censored
 from .results.fit import Fit as Fit
 from .sampling.steps import step_methods as step_methods
-from .comparison import compare as compare
-from .loading import load as load

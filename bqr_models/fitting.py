@@ -1,6 +1,8 @@
-"""The two calls that produce a `Fit`."""
+"""The calls that produce a `Fit`."""
 
 import inspect
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,8 @@ from bqr_models.errors import InputError, suggestion, warn
 from bqr_models.inputs import options
 from bqr_models.results.fit import Fit
 from bqr_models.sampling.blas import single_threaded_blas
-from bqr_models.sampling.posterior import draw_posterior
+from bqr_models.sampling.executors import Jobs
+from bqr_models.sampling.posterior import generator, start_posterior
 
 
 def sample(
@@ -24,6 +27,7 @@ def sample(
     sampler: str = "auto",
     random_seed: int | np.random.Generator | None = None,
     progressbar: bool = True,
+    executor: Any = None,
 ) -> Fit:
     """Sample a factory's model, and warn of anything doubtful in the result.
 
@@ -45,21 +49,26 @@ def sample(
     random_seed : int or Generator, optional
     progressbar : bool
         Whether a run of over a second shows its progress.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the sampling runs, with a task for each quantile level (for NUTS, one for all). It
+        never changes the draws. Each task uses one core unless `cores` says otherwise.
 
     Returns
     -------
     Fit
     """
-    idata = draw_posterior(
-        model,
-        draws=draws,
-        tune=tune,
-        chains=chains,
-        cores=cores,
-        sampler=sampler,
-        random_seed=random_seed,
-        progressbar=progressbar,
-    )
+    with Jobs(executor) as jobs:
+        idata = start_posterior(
+            model,
+            jobs,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            cores=cores,
+            sampler=sampler,
+            random_seed=random_seed,
+            progressbar=progressbar,
+        )()
     result = Fit(model, idata)
     for warning in result.warnings:
         warn(str(warning), type(warning))
@@ -91,6 +100,58 @@ def fit(formula: str, data: Any, *, model: str = "ald", **settings: Any) -> Fit:
     >>> print(round(fit.summary().loc["income", "mean"], 2))
     0.69
     """
+    factory, own, run = split_settings(model, settings)
+    with single_threaded_blas():
+        return sample(factory(formula, data, **own), **run)
+
+
+def fit_many(
+    formula: str,
+    datasets: Iterable[Any],
+    *,
+    model: str = "ald",
+    executor: Any = None,
+    random_seed: int | np.random.Generator | None = None,
+    **settings: Any,
+) -> list[Fit]:
+    """Fit one model to each of several tables, such as the replications of a study.
+
+    Parameters
+    ----------
+    formula, model, **settings
+        As in `fit`.
+    datasets : iterable of DataFrame
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the sampling runs. It never changes the draws.
+    random_seed : int or Generator, optional
+        Of n tables, table i is fitted with ``np.random.default_rng(random_seed).spawn(n)[i]``.
+
+    Returns
+    -------
+    list of Fit
+        In the tables' order. One warning counts the doubtful fits, and `Fit.warnings` has each
+        one's own.
+    """
+    factory, own, run = split_settings(model, settings)
+    single = isinstance(datasets, Mapping | str) or hasattr(datasets, "columns")
+    if single or not isinstance(datasets, Iterable):
+        raise InputError(f"datasets must be a list of tables, not {type(datasets).__name__}.")
+
+    def built() -> Iterator[pm.Model]:
+        for position, data in enumerate(datasets):
+            with blaming(f"datasets[{position}]"):
+                yield factory(formula, data, **own)
+
+    with single_threaded_blas(), Jobs(executor) as jobs:
+        fits = list(sample_each(built(), jobs, generator(random_seed), run))
+    warn_of_several({f"datasets[{i}]": each.warnings for i, each in enumerate(fits)})
+    return fits
+
+
+def split_settings(
+    model: str, settings: Mapping[str, Any]
+) -> tuple[Callable[..., pm.Model], dict[str, Any], dict[str, Any]]:
+    """Return the named factory, its options, and those of `sample`."""
     factory = getattr(models, options.choice("model", model, models.__all__))
     own, shared = _keywords(factory), _keywords(sample)
     if unknown := [name for name in settings if name not in own + shared]:
@@ -98,9 +159,49 @@ def fit(formula: str, data: Any, *, model: str = "ald", **settings: Any) -> Fit:
             f"Unknown option {unknown[0]!r}.{suggestion(unknown[0], own + shared)} The options for "
             f"model={model!r} are: {', '.join(own + shared)}."
         )
-    with single_threaded_blas():
-        built = factory(formula, data, **{name: settings[name] for name in own if name in settings})
-        return sample(built, **{name: settings[name] for name in shared if name in settings})
+    return (
+        factory,
+        {name: settings[name] for name in own if name in settings},
+        {name: settings[name] for name in shared if name in settings},
+    )
+
+
+def sample_each(
+    built: Iterable[pm.Model], jobs: Jobs, rng: np.random.Generator, run: Mapping[str, Any]
+) -> Iterator[Fit]:
+    """Yield each model's fit, without its warnings.
+
+    Models are built here and only sampled by the workers, so that errors and warnings about the
+    data reach the user, and PyMC never builds two graphs at once.
+    """
+    run = {**(sample.__kwdefaults__ or {}), **run}
+    del run["executor"], run["random_seed"]
+    started = ((m, start_posterior(m, jobs, random_seed=rng.spawn(1)[0], **run)) for m in built)
+    for model, finish in jobs.in_order(started):
+        idata = finish()
+        if idata["posterior"].sizes["draw"] < run["draws"]:
+            raise KeyboardInterrupt  # Ctrl-C is meant for all the fits, not only for this one
+        yield Fit(model, idata)
+
+
+@contextmanager
+def blaming(source: str) -> Iterator[None]:
+    """Say which of several tables an `InputError` is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {source}: {error}") from error
+
+
+def warn_of_several(found: Mapping[str, list[Warning]]) -> None:
+    """Give one warning of each kind for several fits, with the first as the example."""
+    by_kind: dict[type[Warning], dict[str, Warning]] = {}
+    for name, warnings in found.items():
+        for warning in warnings:
+            by_kind.setdefault(type(warning), {}).setdefault(name, warning)
+    for kind, doubtful in by_kind.items():
+        name, first = next(iter(doubtful.items()))
+        warn(f"{len(doubtful):,} of {len(found):,} fits are doubtful. In {name}: {first}", kind)
 
 
 def _keywords(function: Any) -> list[str]:

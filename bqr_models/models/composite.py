@@ -15,12 +15,14 @@ from bqr_models.kernels.compiling import Floats
 from bqr_models.models.declaration import declare_model
 from bqr_models.models.mixture import MixtureErrors
 from bqr_models.models.powers import as_power
+from bqr_models.models.recipes import recorded
 from bqr_models.models.regression import Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
 
 MOST_COMPONENTS = 99
 
 
+@recorded
 def composite(
     formula: str,
     data: Any,
@@ -74,6 +76,7 @@ def composite(
     )
 
 
+@recorded
 def composite_lp(
     formula: str,
     data: Any,

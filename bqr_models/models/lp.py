@@ -20,10 +20,12 @@ from bqr_models.kernels.sepd_loss import sepd_loss
 from bqr_models.models.ald import AsymmetricLaplace
 from bqr_models.models.declaration import declare_location, declare_model
 from bqr_models.models.powers import Power, as_power
+from bqr_models.models.recipes import recorded
 from bqr_models.models.regression import Draws, Likelihood, Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
 
 
+@recorded
 def lp(
     formula: str,
     data: Any,

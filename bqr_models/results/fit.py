@@ -1,20 +1,26 @@
 """The result of sampling a model."""
 
+import functools
+import os
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
+import cloudpickle
 import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from bqr_models.errors import ConvergenceWarning, DataWarning
+from bqr_models.errors import ConvergenceWarning, DataWarning, warn
 from bqr_models.inputs import options
 from bqr_models.models.declaration import additions, regression_of
 from bqr_models.results import selection
+from bqr_models.results.criteria import Criteria, Criterion, LeaveOneOut, pareto_advice
 from bqr_models.results.diagnostics import convergence_problems
 from bqr_models.results.display import Report, interval_advice
 from bqr_models.results.posterior import add_derived, split_posterior
 from bqr_models.results.prediction import Prediction, class_probabilities
+from bqr_models.results.storage import netcdf
 from bqr_models.results.summary import stack_levels, summarise
 
 type Levels = float | Sequence[float] | None
@@ -196,6 +202,65 @@ class Fit:
         """
         return class_probabilities(self._posteriors, data)
 
+    def dic(self) -> Criterion:
+        """Compute the deviance information criterion, from the marginal likelihood.
+
+        It plugs in the posterior mean of the parameters. The components of a composite model can
+        trade places, so there it plugs in the posterior mean of the density.
+
+        Returns
+        -------
+        Criterion
+            With ``value`` (lower is better), ``se``, and the effective number of parameters ``p``.
+            Several levels give their sum, and each one's figures in ``by_level``.
+        """
+        return self._criteria.dic()
+
+    def waic(self) -> Criterion:
+        """Compute the widely applicable information criterion, on the deviance scale.
+
+        Returns
+        -------
+        Criterion
+            As from `dic`.
+        """
+        return self._criteria.waic()
+
+    def loo(self) -> LeaveOneOut:
+        """Estimate the leave-one-out log predictive density, and warn if Pareto k is high.
+
+        Returns
+        -------
+        arviz ELPDData
+            As from ``az.loo``, with ``elpd`` (higher is better), ``se``, ``p`` and ``pareto_k``.
+            It also has the attributes of `dic`'s result.
+        """
+        result = self._criteria.loo()
+        if result.warning:
+            warn(pareto_advice(result), ConvergenceWarning)
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file, which `bqr_models.load` and ArviZ can open.
+
+        The file holds the draws, the options, and the rows and columns of the data that were used.
+        A model that has gained variables or potentials is refused.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file that is already there is replaced only once the new one is complete.
+        """
+        netcdf.write(path, self.model, self.idata)
+
+    @functools.cached_property
+    def _criteria(self) -> Criteria:
+        return Criteria(self.model, self._posteriors)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A PyMC model holds local functions, which pickle cannot write but can read.
+        return _unpickle, (cloudpickle.dumps(self.model), self.idata)
+
     def _report(self, prob: float = 0.95) -> Report:
         regression, sizes = self._regression, self.idata["posterior"].sizes
         levels, table = regression.likelihood.levels, self.summary(prob)
@@ -224,3 +289,7 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self._report().html()
+
+
+def _unpickle(model: bytes, idata: xr.DataTree) -> Fit:
+    return Fit(pickle.loads(model), idata)

@@ -1,0 +1,94 @@
+"""Ranking fits to the same rows."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqr_models.errors import ConvergenceWarning, DataWarning, InputError, warn
+from bqr_models.inputs import options
+from bqr_models.inputs.frames import row_label
+from bqr_models.models.regression import Regression
+from bqr_models.results.criteria import SKEWNESS, pareto_advice, sum_error
+from bqr_models.results.fit import Fit
+
+
+def compare(fits: Mapping[Any, Fit], criterion: str = "waic") -> pd.DataFrame:
+    """Rank fits to the same rows by how well they are expected to predict.
+
+    Parameters
+    ----------
+    fits : dict of Fit
+        By name. Their responses and weights must agree, row for row.
+    criterion : {"waic", "dic", "loo"}
+        The one that ranks them.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by name, best first. ``dic`` and ``waic`` are on the deviance scale and ``elpd_loo``
+        on the log scale; ``p_dic``, ``p_waic`` and ``p_loo`` are their effective numbers of
+        parameters. ``difference`` is how far `criterion` falls behind the best fit's, and
+        ``difference_se`` its standard error. ``high_k`` counts the rows that make LOO unreliable.
+    """
+    options.choice("criterion", criterion, ("waic", "dic", "loo"))
+    _require_comparable(fits)
+    rows, losses = [], []
+    for name, fit in fits.items():
+        dic, waic, loo = fit.dic(), fit.waic(), fit._criteria.loo()
+        if loo.warning and criterion == "loo":
+            warn(f"In {name!r}: {pareto_advice(loo)}", ConvergenceWarning)
+        rows.append(
+            {"dic": dic.value, "p_dic": dic.p, "waic": waic.value, "p_waic": waic.p}
+            | {"elpd_loo": loo.elpd, "p_loo": loo.p, "high_k": len(loo.unreliable_rows)}
+        )
+        losses.append({"dic": dic.pointwise, "waic": waic.pointwise, "loo": -loo.pointwise})
+    if len({fit._regression.likelihood.levels for fit in fits.values()} - {()}) > 1:
+        warn(SKEWNESS, DataWarning)
+    loss = np.array([each[criterion].to_numpy() for each in losses])
+    order = np.argsort(loss.sum(axis=1), kind="stable")
+    behind = loss - loss[order[0]]
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="name", tupleize_cols=False))
+    return table.assign(difference=behind.sum(axis=1), difference_se=sum_error(behind)).iloc[order]
+
+
+def _require_comparable(fits: Any) -> None:
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError('compare needs a dict of fits by name, such as {"full": a, "small": b}.')
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f"{name!r} must be a Fit, not {type(fit).__name__}.")
+    (first, reference), *others = fits.items()
+    for name, fit in others:
+        if obstacle := _obstacle(reference._regression, fit._regression):
+            raise InputError(f"{first!r} and {name!r} cannot be compared: {obstacle}")
+
+
+def _obstacle(one: Regression, other: Regression) -> str | None:
+    index = one.design.frame.index
+    if len(one.observed) != len(other.observed):
+        return (
+            f"they were fitted to different rows ({len(one.observed):,} and "
+            f"{len(other.observed):,}). Drop the rows with missing values before fitting either."
+        )
+    if (differs := one.observed != other.observed).any():
+        return (
+            f"their responses ({one.design.response.name!r} and {other.design.response.name!r}) "
+            f"differ at row {row_label(index, differs)}. Fit the same response to the same rows, "
+            "in the same order."
+        )
+    if (differs := one.design.weights != other.design.weights).any():
+        return f"their weights differ at row {row_label(index, differs)}."
+    if one.response.measure != other.response.measure:
+        return (
+            f"one likelihood is {one.response.measure}, and the other {other.response.measure}. "
+            "Use bqr.cross_validate."
+        )
+    counts = [len(each.likelihood.levels) or 1 for each in (one, other)]
+    if counts[0] != counts[1]:
+        return (
+            f"their criteria are sums over {counts[0]} and {counts[1]} quantile levels. Fit the "
+            "same levels in both."
+        )
+    return None

@@ -1,0 +1,159 @@
+"""Scoring a model's predictions of rows that it was not fitted to."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from bqr_models.errors import DataWarning, InputError, warn
+from bqr_models.fitting import blaming, sample_each, split_settings, warn_of_several
+from bqr_models.inputs import options
+from bqr_models.inputs.frames import row_label
+from bqr_models.kernels.compiling import Floats
+from bqr_models.models.declaration import regression_of
+from bqr_models.models.recipes import recipe_of
+from bqr_models.models.regression import Regression
+from bqr_models.responses import Binary
+from bqr_models.results.fit import Fit
+from bqr_models.sampling.blas import single_threaded_blas
+from bqr_models.sampling.executors import Jobs
+from bqr_models.sampling.posterior import generator
+
+_LOSSES = ("check_loss", "absolute_error", "squared_error")
+
+
+def cross_validate(
+    formula: str,
+    data: Any,
+    *,
+    folds: int = 10,
+    repeats: int = 1,
+    random_seed: int | np.random.Generator | None = None,
+    executor: Any = None,
+    model: str = "ald",
+    quantile: Any = 0.5,
+    **settings: Any,
+) -> pd.DataFrame:
+    """Estimate the error of a model's predicted quantiles by k-fold cross-validation.
+
+    Parameters
+    ----------
+    formula, data, model, **settings
+        As in `bqr_models.fit`. Weights follow their rows, into the fits and into the means.
+    folds : int
+        From 2 to the number of rows. The classes of a binary response are spread evenly over them.
+    repeats : int
+        How many times the rows are dealt into folds.
+    random_seed : int or Generator, optional
+        It settles the folds and the draws. Models given the same seed and rows get the same folds.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the folds are sampled. It never changes the result.
+    quantile : float or sequence of float
+        The levels that are predicted, and fitted if the model has that option.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by ``tau``: the mean ``check_loss``, ``absolute_error`` and ``squared_error``, the
+        standard error of each (``check_loss_se`` and so on), and the number of ``rows`` scored.
+        For a binary response the last two losses are the misclassification rate and Brier's score.
+    """
+    folds, repeats = options.count("folds", folds, 2), options.count("repeats", repeats, 1)
+    levels, rng = options.levels("quantile", quantile), generator(random_seed)
+    factory, own, run = split_settings(model, settings)
+    with single_threaded_blas(), Jobs(executor) as jobs:
+        if "quantile" in inspect.signature(factory).parameters:
+            own["quantile"] = levels
+        whole = factory(formula, data, **own)
+        regression = regression_of(whole)
+        regression.design.predictors_of(regression.design.frame.head(0))  # refuses pooled terms
+        held_out = {
+            f"fold {fold + 1}" + f" of repeat {repeat + 1}" * (repeats > 1): rows
+            for repeat in range(repeats)
+            for fold, rows in enumerate(_deal(regression, folds, rng))
+        }
+        fits = sample_each((_without(whole, *each) for each in held_out.items()), jobs, rng, run)
+        count, doubts = len(regression.observed), {}
+        totals, times = np.zeros((count, len(levels), len(_LOSSES))), np.zeros(count)
+        for (name, rows), fit in zip(held_out.items(), fits, strict=True):
+            rows = _predictable(fit, regression.design.frame, rows)
+            totals[rows] += _losses(fit, regression, rows, levels)
+            times[rows] += 1
+            doubts[name] = fit.warnings
+    warn_of_several(doubts)
+    _report_unscored(regression, times, repeats)
+    scored = times > 0
+    losses = totals[scored] / times[scored, None, None]
+    return _table(losses, regression.design.weights[scored], levels)
+
+
+def _deal(regression: Regression, folds: int, rng: np.random.Generator) -> list[np.ndarray]:
+    if folds > (count := len(regression.observed)):
+        raise InputError(f"folds is {folds:,}, but there are only {count:,} usable rows.")
+    order = rng.permutation(count)
+    if isinstance(regression.response, Binary):
+        order = order[np.argsort(regression.observed[order], kind="stable")]
+    return [np.sort(order[fold::folds]) for fold in range(folds)]
+
+
+def _without(whole: pm.Model, name: str, rows: np.ndarray) -> pm.Model:
+    """Build the model afresh on the other rows, so that it learns nothing from these."""
+    response = regression_of(whole).design.response
+    kept = np.delete(np.arange(len(response)), rows)
+    with blaming(name):
+        model = recipe_of(whole).on_rows(kept).build()
+    if not np.array_equal(regression_of(model).design.response, response.iloc[kept]):
+        raise InputError(
+            f"The response {response.name!r} depends on which rows it is computed from. Compute it "
+            "as a column first."
+        )
+    return model
+
+
+def _predictable(fit: Fit, frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:
+    """Leave out, by halving, the rows that the fit's formula cannot code."""
+    try:
+        fit._regression.design.predictors_of(frame.iloc[rows])
+    except InputError:
+        if len(rows) == 1:
+            return rows[:0]
+        return np.hstack([_predictable(fit, frame, half) for half in np.array_split(rows, 2)])
+    return rows
+
+
+def _losses(fit: Fit, whole: Regression, rows: np.ndarray, levels: tuple[float, ...]) -> Floats:
+    """Return the losses as (row, level, loss)."""
+    frame, observed = whole.design.frame.iloc[rows], whole.observed[rows, None]
+    errors = misses = observed - fit.predict(frame, levels).to_numpy()
+    if isinstance(whole.response, Binary):
+        errors = observed - (observed - errors > 0.5)
+        misses = np.broadcast_to(observed - fit.predict_proba(frame).to_numpy(), errors.shape)
+    check = errors * (np.array(levels) - (errors < 0))
+    return np.stack([check, np.abs(errors), misses**2], axis=-1)
+
+
+def _report_unscored(regression: Regression, times: Floats, repeats: int) -> None:
+    cause = (
+        "had a factor's level that the other folds lacked, or lay beyond their range in a spline"
+    )
+    remedy = 'Merge rare levels, or give the spline extrapolation="extend".'
+    if (times > 0).sum() < 2:
+        raise InputError(f"Nothing can be scored: the held-out rows {cause}. {remedy}")
+    if (missed := times < repeats).any():
+        warn(
+            f"{missed.sum():,} of {len(times):,} rows, starting at row "
+            f"{row_label(regression.design.frame.index, missed)}, were not scored where they "
+            f"{cause}. {remedy}",
+            DataWarning,
+        )
+
+
+def _table(losses: Floats, weights: Floats, levels: tuple[float, ...]) -> pd.DataFrame:
+    shares, count = weights / weights.sum(), len(weights)
+    mean = np.tensordot(shares, losses, 1)
+    error = np.sqrt(np.tensordot(shares**2, (losses - mean) ** 2, 1) * count / (count - 1))
+    columns = dict(zip(_LOSSES, mean.T, strict=True))
+    columns |= {f"{name}_se": values for name, values in zip(_LOSSES, error.T, strict=True)}
+    return pd.DataFrame(columns, pd.Index(levels, name="tau")).assign(rows=count)
