@@ -1,19 +1,25 @@
-"""Running a study's cells in parallel, and saving each as it finishes."""
+"""Running a study's replications in parallel, and saving them as they finish.
+
+Every study takes --quick, --replications and --workers.
+"""
 
 import argparse
 import hashlib
 import warnings
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from rich.console import Console
+from rich.progress import track
 
 RESULTS = Path(__file__).parent / "results"
 QUIET = {"cores": 1, "progressbar": False}
+_QUICK_REPLICATIONS = 2
+_SAVED_TOGETHER = 10
 
 type Replicate = Callable[..., dict[str, float]]
 
@@ -21,17 +27,34 @@ type Replicate = Callable[..., dict[str, float]]
 def run_study(replicate: Replicate, cells: Iterable[dict[str, Any]], default: int) -> pd.DataFrame:
     """Return a row for each replication of each cell: its settings, then what it measured.
 
-    ``replicate(rng, **cell)`` is seeded by the cell alone. A finished cell is read back from
-    studies/results, so delete that folder to start afresh.
+    ``replicate(rng, **cell)`` is seeded by the cell and the replication's number alone. Finished
+    replications are read back from studies/results, so delete that folder to start afresh.
     """
     parser = argparse.ArgumentParser()
+    parser.add_argument("--quick", action="store_true", help="two replications a cell")
     parser.add_argument("--replications", type=int, default=default)
     parser.add_argument("--workers", type=int)
-    arguments = parser.parse_args()
-    RESULTS.mkdir(exist_ok=True)
-    with ProcessPoolExecutor(arguments.workers) as pool:
-        tables = pool.map(partial(_run_cell, replicate, arguments.replications), cells)
-        return pd.concat(tables, ignore_index=True)
+    arguments = parser.parse_known_args()[0]
+    count = min(_QUICK_REPLICATIONS, default) if arguments.quick else arguments.replications
+    blocks = [
+        (replicate, cell, range(first, min(first + _SAVED_TOGETHER, count)))
+        for cell in cells
+        for first in range(0, count, _SAVED_TOGETHER)
+    ]
+    if unfinished := [block for block in blocks if not _path(*block).exists()]:
+        pool = ProcessPoolExecutor(arguments.workers)
+        try:
+            running = as_completed([pool.submit(_run_block, *block) for block in unfinished])
+            for done in track(
+                running, replicate.__name__, len(unfinished), console=Console(stderr=True)
+            ):
+                done.result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return pd.concat(
+        [pd.read_csv(_path(*block), keep_default_na=False, na_values="") for block in blocks],
+        ignore_index=True,
+    )
 
 
 def correlated_normals(rng: np.random.Generator, rows: int, size: int, rho: float) -> np.ndarray:
@@ -42,13 +65,21 @@ def correlated_normals(rng: np.random.Generator, rows: int, size: int, rho: floa
     return x
 
 
-def _run_cell(replicate: Replicate, replications: int, cell: dict[str, Any]) -> pd.DataFrame:
-    key = hashlib.sha256(repr(cell).encode()).hexdigest()[:12]
-    path = RESULTS / f"{replicate.__name__}-{key}-{replications}.csv"
-    if not path.exists():
-        warnings.simplefilter("ignore")
-        streams = np.random.default_rng(int(key, 16)).spawn(replications)
-        rows = pd.DataFrame([cell | replicate(rng, **cell) for rng in streams])
-        rows.to_csv(path.with_suffix(".part"), index=False)
-        path.with_suffix(".part").replace(path)
-    return pd.read_csv(path)
+def _key(cell: dict[str, Any]) -> str:
+    return hashlib.sha256(repr(cell).encode()).hexdigest()[:12]
+
+
+def _path(replicate: Replicate, cell: dict[str, Any], numbers: range) -> Path:
+    return RESULTS / replicate.__name__ / f"{_key(cell)}-{numbers.start}-{numbers.stop}.csv"
+
+
+def _run_block(replicate: Replicate, cell: dict[str, Any], numbers: range) -> None:
+    warnings.simplefilter("ignore")
+    streams = np.random.default_rng(int(_key(cell), 16)).spawn(numbers.stop)[numbers.start :]
+    rows, path = (
+        pd.DataFrame([cell | replicate(rng, **cell) for rng in streams]),
+        _path(replicate, cell, numbers),
+    )
+    path.parent.mkdir(parents=True, exist_ok=True)
+    rows.to_csv(path.with_suffix(".part"), index=False)
+    path.with_suffix(".part").replace(path)

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from bqr_models.kernels import elementary, linalg, random
-from bqr_models.kernels.chain import Chain, Rows
+from bqr_models.kernels.chain import Chain
+from bqr_models.kernels.rows import Rows
 from bqr_models.kernels.screen import build_screen, screen_workspace, screened_loss
 
 

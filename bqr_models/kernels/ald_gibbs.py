@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bqr_models.kernels.approximation import dispersal
-from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.elementary import expit
 from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
@@ -21,6 +21,7 @@ from bqr_models.kernels.level import Level, current, log_posterior, rise
 from bqr_models.kernels.linalg import residuals
 from bqr_models.kernels.prior import PriorState, draw_sigma, record, update_prior
 from bqr_models.kernels.random import Stream, mixing_variable, new_stream, normal, uniform
+from bqr_models.kernels.rows import Rows
 from bqr_models.kernels.slicing import fails, first_trial, next_trial
 
 

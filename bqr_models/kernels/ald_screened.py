@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqr_models.kernels.approximation import approximate
-from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.elementary import expit
 from bqr_models.kernels.exchange import Exchange, consider, new_exchange
@@ -21,6 +21,7 @@ from bqr_models.kernels.level import Level, current, log_posterior, rise
 from bqr_models.kernels.linalg import add_multiple, copy, dot
 from bqr_models.kernels.prior import PriorState, draw_sigma, record, update_prior
 from bqr_models.kernels.random import Stream, new_stream
+from bqr_models.kernels.rows import Rows
 from bqr_models.kernels.screen import Screen, build_screen, screen_workspace, screened_loss
 from bqr_models.kernels.slicing import fails, first_trial, next_trial
 

@@ -5,20 +5,29 @@ that average, with the distribution shrinking to the posterior's width, reach th
 variational fit. A poor result costs speed, never correctness.
 """
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
 from scipy.special import ndtr
 
-from bqr_models.kernels.chain import Rows
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.prior import PriorState
+from bqr_models.kernels.rows import Rows, Source, total
 
-_BATCH = 8192
 _MOST_STEPS = 60
+
+
+class _Pace(NamedTuple):
+    memory: float
+    reach: float
+    tolerance: float  # in posterior sds
+
+
+_FINE, _COARSE = _Pace(0.3, 1.0, 0.05), _Pace(0.05, 2.5, 0.6)
 
 
 class Approximation(NamedTuple):
@@ -34,33 +43,54 @@ class Approximation(NamedTuple):
         return self.centre + 2 * self.factor @ rng.standard_normal(len(self.centre))
 
 
-def batches(rows: Rows) -> Iterator[Rows]:
-    """Split the rows, to keep temporary arrays small."""
-    for start in range(0, len(rows.response), _BATCH):
-        yield Rows(*(array[..., start : start + _BATCH] for array in rows))
-
-
-def approximate(rows: Rows, level: float, prior: PriorState) -> Approximation:
+def approximate(source: Source, level: float, prior: PriorState) -> Approximation:
     """Approximate the posterior, holding the prior's variances at their starting values."""
-    size, total_weight = len(rows.columns), rows.weights.sum()
-    prior_precision = 1 / prior.variance
-    centre, precision = _least_squares(rows, prior)
-    widening = 1.0
+    sample, total_weight = source.sample(), source.total_weight
+    centre, precision = _least_squares(sample, prior)
+    first = _refine(sample, level, prior, centre, precision, 1.0, _FINE)
+    if sample is source:
+        return first
+    # A fit to the sample leaves two or three passes to make over all the rows.
+    growth, inverse = total_weight / sample.total_weight, np.linalg.inv(first.factor)
+    precision = growth * inverse.T @ inverse
+    return _refine(source, level, prior, first.centre, precision, math.sqrt(growth), _COARSE)
+
+
+def _refine(
+    source: Source,
+    level: float,
+    prior: PriorState,
+    centre: Floats,
+    precision: Floats,
+    widening: float,
+    pace: _Pace,
+) -> Approximation:
+    """Take Newton steps on the loss averaged over `widening` times the posterior's spread."""
+    size, total_weight, prior_precision = len(centre), source.total_weight, 1 / prior.variance
     for _ in range(_MOST_STEPS):
         root = _root(precision)
-        loss, gradient, curvature = _averaged_loss(rows, level, centre, widening * _inverse(root).T)
+        averaged = functools.partial(_averaged_loss, level, centre, widening * _inverse(root).T)
+        loss, gradient, curvature = total(source.map(averaged))
         sigma = (loss + prior.sigma_rate) / (total_weight + prior.sigma_shape)
+        fresh = curvature / sigma + np.diag(prior_precision)
         # Mixing in the last value stops a direction with few rows near the plane from swinging.
-        fresh = 0.7 * (curvature / sigma + np.diag(prior_precision)) + 0.3 * precision
+        fresh += pace.memory * (precision - fresh)
         pull = -gradient / sigma - prior_precision * (centre - prior.mean)
         step = cho_solve((_root(fresh), True), pull, check_finite=False)
         # The curvature holds only as far as the loss was averaged.
-        step /= max(1.0, np.linalg.norm(root.T @ step) / (widening * math.sqrt(size)))
+        step /= max(1.0, np.linalg.norm(root.T @ step) / (pace.reach * widening * math.sqrt(size)))
         centre = centre + step
         narrowing = math.sqrt(np.trace(cho_solve((root, True), fresh, check_finite=False)) / size)
         length = math.sqrt(max(step @ fresh @ step, 0.0) / size)
-        settled = widening == 1.0 and length < 0.05 and abs(narrowing - 1) < 0.02
-        precision, widening = fresh, max(1.0, length, widening * narrowing / 3)
+        settled = (
+            widening <= pace.reach
+            and length < pace.tolerance
+            and abs(narrowing - 1) < 0.4 * pace.tolerance
+        )
+        precision, widening = (
+            fresh,
+            max(1.0, length / pace.reach**2, widening * narrowing / (3 * pace.reach)),
+        )
         if settled:
             break
     slope = gradient + curvature @ step
@@ -91,14 +121,14 @@ def first_guess(rows: Rows, level: float, prior: PriorState) -> Guess:
     """Guess from the quantile at `level`, for a sampler that refines the guess in warm-up."""
     dispersed = dispersal(rows, level, prior)
     centre = np.mean([dispersed(rng) for rng in np.random.default_rng(0).spawn(16)], axis=0)
-    gram = sum((part.columns * part.weights) @ part.columns.T for part in batches(rows))
+    gram = sum((part.columns * part.weights) @ part.columns.T for part in rows.batches())
     return Guess(centre, level * (1 - level) * np.asarray(gram), dispersed)
 
 
 def _least_squares(rows: Rows, prior: PriorState) -> tuple[Floats, Floats]:
     """Return a ridge fit, and a precision wide enough to reach most of its residuals."""
     size, total_weight = len(rows.columns), rows.weights.sum()
-    gram = sum((part.columns * part.weights) @ part.columns.T for part in batches(rows))
+    gram = sum((part.columns * part.weights) @ part.columns.T for part in rows.batches())
     moment = rows.columns @ (rows.weights * rows.response)
     ridge = np.diag(1e-8 * np.diag(gram) + 1e-12)
     centre = cho_solve((_root(gram + ridge), True), moment, check_finite=False)
@@ -107,19 +137,19 @@ def _least_squares(rows: Rows, prior: PriorState) -> tuple[Floats, Floats]:
 
 
 def _averaged_loss(
-    rows: Rows, level: float, centre: Floats, factor: Floats
+    level: float, centre: Floats, factor: Floats, rows: Rows
 ) -> tuple[float, Floats, Floats]:
     """Return the loss at `centre`, and its mean gradient and Hessian over β = centre + factor·z."""
-    loss, gradient, curvature = 0.0, np.zeros_like(centre), np.zeros_like(factor)
-    for columns, response, weights in batches(rows):
-        residual = response - centre @ columns
-        sd = row_spreads(columns, factor)
-        distance = np.clip(residual / sd, -30, 30)
-        loss += weights @ (residual * (level - (residual < 0)))
-        gradient -= columns @ (weights * (level - ndtr(-distance)))
-        density = np.exp(-0.5 * distance**2) / (math.sqrt(2 * math.pi) * sd)
-        curvature += (columns * (weights * density)) @ columns.T
-    return loss, gradient, curvature
+    columns, response, weights = rows
+    residual, sd = response - centre @ columns, row_spreads(columns, factor)
+    slope = weights * (level - (residual < 0))
+    loss = slope @ residual
+    # Averaging changes nothing for a row that is far from the plane, as most of many rows are.
+    near = np.flatnonzero(np.abs(residual) < 8 * sd)
+    distance, close = residual[near] / sd[near], columns[:, near]
+    slope[near] = weights[near] * (level - ndtr(-distance))
+    density = np.exp(-0.5 * distance**2) / (math.sqrt(2 * math.pi) * sd[near])
+    return loss, -(columns @ slope), (close * (weights[near] * density)) @ close.T
 
 
 def row_spreads(columns: Floats, factor: Floats) -> Floats:

@@ -2,10 +2,10 @@
 
 import math
 
-from bqr_models.kernels.chain import Rows
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.elementary import exp, expit, log
 from bqr_models.kernels.marginal_sweep import Marginal
+from bqr_models.kernels.rows import Rows
 
 
 def latent_marginal(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +10,6 @@ from bqr_models.kernels.compiling import Floats
 _MOST_SWEEPS = 15
 _DRAWS_PER_EFFECTIVE_DRAW = 3.0
 _FEWEST_TO_JUDGE = 100
-
-
-class Rows(NamedTuple):
-    """The data on the working scale, shared by all chains."""
-
-    columns: Floats  # (coefficients, rows)
-    response: Floats
-    weights: Floats
 
 
 class Chain:

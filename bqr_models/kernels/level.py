@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from bqr_models.kernels.approximation import approximate
-from bqr_models.kernels.chain import Rows
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.elementary import expit
 from bqr_models.kernels.prior import PriorState, sigma_terms
+from bqr_models.kernels.rows import Rows
 
 _KNOTS, _LAST_KNOT = 129, 8.0
 _MOST_LOG_ODDS = 30.0

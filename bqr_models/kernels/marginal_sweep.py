@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bqr_models.kernels.approximation import first_guess
-from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
 from bqr_models.kernels.linalg import add_multiple, clear, copy, fitted_values
@@ -33,6 +33,7 @@ from bqr_models.kernels.row_loss import (
     row_loss,
     window_closes,
 )
+from bqr_models.kernels.rows import Rows
 from bqr_models.kernels.slicing import fails, first_trial, next_trial
 
 _LEAST_CORRELATION = 0.25

@@ -9,7 +9,7 @@ import math
 from bqr_models.kernels.compiling import Floats, inlined, kernel
 from bqr_models.kernels.elementary import exp, sum_of_logs
 from bqr_models.kernels.linalg import add_multiple
-from bqr_models.kernels.sepd_loss import exponent, log_constant
+from bqr_models.kernels.sepd_loss import exponent, log_width
 
 SIGMA, POWER = 0, 1
 
@@ -54,7 +54,7 @@ def write_all_exponents(
 @kernel
 def exponentiate(row: Floats, offset: Floats, level: float, point: Floats) -> None:
     """Turn a component's exponents into its densities."""
-    constant = log_constant(level, point[POWER]) - log_constant(0.5, point[POWER])
+    constant = -log_width(level, point[POWER])
     for i in range(len(row)):
         row[i] = exp(constant + offset[i] - row[i])
 
@@ -62,7 +62,7 @@ def exponentiate(row: Floats, offset: Floats, level: float, point: Floats) -> No
 @kernel
 def log_likelihood(total: Floats, point: Floats) -> float:
     """Return the log likelihood plus the sum of the offsets, from the weighted densities' sums."""
-    constant = log_constant(0.5, point[POWER]) - math.log(point[SIGMA])
+    constant = -math.lgamma(1.0 + 1.0 / point[POWER]) - math.log(point[SIGMA])
     return sum_of_logs(total) + len(total) * constant
 
 

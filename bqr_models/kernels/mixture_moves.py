@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqr_models.kernels.compiling import Floats, Integers, kernel
+from bqr_models.kernels.compiling import Floats, Integers, inlined, kernel
 from bqr_models.kernels.linalg import add_multiple, copy, fitted_values
 from bqr_models.kernels.mixture_density import (
     POWER,
@@ -49,6 +49,7 @@ class Mixture(NamedTuple):
     offset: Floats
     total: Floats
     labels: Integers
+    kept: Floats  # the trial's weights, for the components that it leaves as they are
     scalars: Floats  # the log posterior, and the shape and rate of σ's prior
 
 
@@ -65,6 +66,7 @@ def new_mixture(prior: MixturePrior, point: Floats, rows: int) -> Mixture:
         offset,
         total,
         np.zeros(rows, dtype=np.int64),
+        np.empty(len(prior.levels)),
         np.zeros(3),
     )
 
@@ -128,7 +130,7 @@ def rough_centre(mixture: Mixture) -> float:
     return total
 
 
-@kernel
+@inlined
 def _changed(mixture: Mixture, k: int) -> bool:
     point, trial = mixture.point, mixture.trial
     same_shape = point[SIGMA] == trial[SIGMA] and point[POWER] == trial[POWER]
@@ -142,15 +144,15 @@ def _trial_log_posterior(mixture: Mixture) -> float:
     log_sigma = math.log(trial[SIGMA])
     value = log_eta_prior(log_sigma, trial[POWER], prior.eta)
     value -= mixture.scalars[1] * log_sigma + mixture.scalars[2] / trial[SIGMA]
-    for i in range(len(total)):
-        total[i] = 0.0
+    for k, weight in enumerate(weights_of(trial)):
+        mixture.kept[k] = 0.0 if _changed(mixture, k) else weight
+    fitted_values(mixture.density, mixture.kept, total)
     for k in range(len(prior.levels)):
-        density = mixture.density[k]
         if _changed(mixture, k):
             density = mixture.trial_density[k]
             write_exponents(mixture.residual, trial, k, prior.levels[k], density)
             exponentiate(density, mixture.offset, prior.levels[k], trial)
-        add_multiple(weights_of(trial)[k], density, total, len(total))
+            add_multiple(weights_of(trial)[k], density, total, len(total))
         value -= (
             0.5 * ((intercepts_of(trial)[k] - prior.intercept_mean[k]) / prior.intercept_sd) ** 2
         )

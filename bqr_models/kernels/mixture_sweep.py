@@ -13,7 +13,7 @@ import numpy as np
 
 from bqr_models.kernels.ald_gibbs import draw_mixing
 from bqr_models.kernels.approximation import first_guess
-from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
 from bqr_models.kernels.exchange_drivers import exchange_given_rows
@@ -38,6 +38,7 @@ from bqr_models.kernels.prior import (
 )
 from bqr_models.kernels.random import Stream, new_stream
 from bqr_models.kernels.row_loss import Mover, RowLoss, move_coefficients, new_mover, row_loss
+from bqr_models.kernels.rows import Rows
 
 
 class _Conjugate(NamedTuple):

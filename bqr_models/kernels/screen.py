@@ -5,15 +5,16 @@ Row i can change sign only if ‖z‖ exceeds its threshold |rᵢ| / ‖factor'x
 sorted by threshold, the loss at z needs one linear term and about p√n rows.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bqr_models.kernels.approximation import batches, row_spreads
-from bqr_models.kernels.chain import Rows
+from bqr_models.kernels.approximation import row_spreads
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.linalg import add_projections, dot, residuals
+from bqr_models.kernels.rows import Rows, Source, total
 
 _BATCH = 1024
 
@@ -32,35 +33,45 @@ class Screen(NamedTuple):
     residuals: Floats  # at the centre, likewise
 
 
-def build_screen(rows: Rows, level: float, centre: Floats, factor: Floats) -> Screen:
-    """Sort the rows that a chain near N(centre, factor·factor') will need."""
-    radius = 2 * math.sqrt(len(centre)) + 10
-    loss, gradient, near = 0.0, np.zeros_like(centre), []
-    for columns, response, weights in batches(rows):
-        residual = response - centre @ columns
-        slope = weights * (level - (residual < 0))
-        loss += slope @ residual
-        gradient -= columns @ slope
-        threshold = np.abs(residual) / row_spreads(columns, factor)
-        kept = threshold <= radius
-        weighted = np.vstack([residual[kept], columns[:, kept]]) * weights[kept]
-        near.append(np.vstack([threshold[kept], weighted]))
-    table = np.hstack(near)
+def build_screen(
+    source: Source, level: float, centre: Floats, factor: Floats, radius: float = 0.0
+) -> Screen:
+    """Sort the rows within `radius`; by default those that a chain near the centre will need."""
+    radius = radius or 2 * math.sqrt(len(centre)) + 10
+    parts = source.map(functools.partial(_near_rows, level, centre, factor, radius))
+    loss, gradient = total([part[:2] for part in parts])
+    table = np.hstack([part[2] for part in parts])
     table = table.take(np.argsort(table[0], kind="stable"), axis=1)
     whitener = np.linalg.inv(factor)
     return Screen(level, centre, whitener, loss, gradient, radius, table[0], table[2:], table[1])
 
 
+def _near_rows(
+    level: float, centre: Floats, factor: Floats, radius: float, rows: Rows
+) -> tuple[float, Floats, Floats]:
+    columns, response, weights = rows
+    residual = response - centre @ columns
+    slope = weights * (level - (residual < 0))
+    threshold = np.abs(residual) / row_spreads(columns, factor)
+    kept = np.flatnonzero(threshold <= radius)
+    weighted = np.vstack([residual[kept], columns[:, kept]]) * weights[kept]
+    return slope @ residual, -(columns @ slope), np.vstack([threshold[kept], weighted])
+
+
 def screen_workspace(size: int) -> Floats:
     """Allocate what `screened_loss` writes to, for `size` coefficients."""
-    return np.empty(size + _BATCH)
+    return np.zeros(size + _BATCH + 1)
 
 
 @kernel
 def screened_loss(
     screen: Screen, rows: Rows, coefficients: Floats, gradient: Floats, workspace: Floats
 ) -> float:
-    """Return the check loss at any `coefficients`, and write its gradient."""
+    """Return the check loss at any `coefficients`, and write its gradient.
+
+    Beyond the screen's radius that takes all the `rows`. If they are not in memory, and so empty,
+    the result is NaN and the workspace's last entry keeps the greatest distance asked for.
+    """
     size = len(coefficients)
     shift, moved = workspace[:size], workspace[size:]
     for j in range(size):
@@ -70,6 +81,9 @@ def screened_loss(
         distance += dot(screen.whitener[j], shift, size) ** 2
     distance = math.sqrt(distance)
     if not distance < screen.radius:
+        if not len(rows.response):
+            workspace[-1] = distance if distance > workspace[-1] else workspace[-1]
+            return np.nan
         return _full_loss(rows, screen.level, coefficients, gradient, moved)
 
     loss = screen.loss + dot(screen.gradient, shift, size)

@@ -7,11 +7,18 @@ from bqr_models.kernels.elementary import exp, expit, log
 
 
 @kernel
+def log_width(level: float, power: float) -> float:
+    """Return log(τ^(-1/p) + (1-τ)^(-1/p))."""
+    low, high = min(level, 1.0 - level), max(level, 1.0 - level)
+    if power == 1.0:
+        return -math.log(low * high)
+    return math.log1p((low / high) ** (1.0 / power)) - math.log(low) / power
+
+
+@kernel
 def log_constant(level: float, power: float) -> float:
     """Return log K, where the density is K/σ · exp(-|τ - 1[z ≤ 0]| |z|^p)."""
-    low, high = min(level, 1.0 - level), max(level, 1.0 - level)
-    widths = math.log1p((low / high) ** (1.0 / power)) - math.log(low) / power
-    return -math.lgamma(1.0 + 1.0 / power) - widths
+    return -math.lgamma(1.0 + 1.0 / power) - log_width(level, power)
 
 
 @inlined

@@ -13,12 +13,13 @@ from scipy.special import expit
 
 from bqr_models.kernels.ald_gibbs import check_loss, draw_mixing
 from bqr_models.kernels.approximation import approximate
-from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.gaussian import GaussianBlock, draw_coefficients, gaussian_block
 from bqr_models.kernels.linalg import copy, residuals
 from bqr_models.kernels.prior import PriorState
 from bqr_models.kernels.random import Stream, gamma, new_stream
+from bqr_models.kernels.rows import Rows
 from bqr_models.kernels.two_piece_moves import (
     KNOTS,
     Plane,

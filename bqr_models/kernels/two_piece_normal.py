@@ -11,11 +11,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bqr_models.kernels.chain import Chain, Rows, Starter
+from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.linalg import copy, residuals
 from bqr_models.kernels.prior import PriorState
 from bqr_models.kernels.random import Stream, exponential, gamma, new_stream, uniform
+from bqr_models.kernels.rows import Rows
 from bqr_models.kernels.two_piece_moves import (
     KNOTS,
     Plane,

@@ -10,7 +10,6 @@ import pymc as pm
 from bqr_models.inputs import options
 from bqr_models.inputs.design import build_design
 from bqr_models.inputs.historical import with_history
-from bqr_models.kernels.approximation import batches
 from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.level import Level
@@ -142,7 +141,7 @@ class AsymmetricLaplace(LaplaceLikelihood):
         location = regression.mean_location(draws, rows.columns[regression.design.has_intercept :])
         if (counted := regression.response.scoring_rows(location)) is None:
             return None
-        parts = batches(rows._replace(weights=rows.weights * counted))
+        parts = rows._replace(weights=rows.weights * counted).batches()
         gram = np.sum([(scores := x * w) @ scores.T for x, _, w in parts], axis=0)
         return level * (1 - level) * gram / (draws["sigma"].mean() / regression.scale) ** 2
 

@@ -13,9 +13,10 @@ from bqr_models.errors import InputError
 from bqr_models.inputs import options
 from bqr_models.inputs.design import Design
 from bqr_models.inputs.scaling import standardise
-from bqr_models.kernels.chain import Rows, Starter
+from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats, callback
 from bqr_models.kernels.prior import UPDATE_SIGNATURE, PriorState
+from bqr_models.kernels.rows import Rows
 from bqr_models.priors.base import Prior
 from bqr_models.responses.continuous import Response
 

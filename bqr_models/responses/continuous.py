@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 
 from bqr_models.distributions import ald
 from bqr_models.inputs.design import Design
-from bqr_models.kernels.chain import Rows
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.marginal_sweep import Marginal
+from bqr_models.kernels.rows import Rows
 
 
 class Working(NamedTuple):
