@@ -143,13 +143,16 @@ def test_a_regression_agrees_with_quadrature(intercept, base, power):
 
 
 @pytest.mark.parametrize("base", BASES)
-def test_both_edges_of_bounded_errors_are_visited_equally(base):
+def test_each_edge_of_bounded_errors_gets_its_share(base):
     data = {"y": np.sin(np.linspace(-1.2, 1.2, 200))}
-    model = two_piece("y ~ 1", data, kind="epsilon_skew", base=base)
+    prior = AGBeta(0.5, 0.6)
+    model = two_piece("y ~ 1", data, kind="epsilon_skew", base=base, reference_prior=prior)
     with pytest.warns(bqr.DataWarning, match="one-sided errors"):
-        upper = 1.0 * (draw(model, draws=4000).idata["posterior"]["gamma"].values > 0)
-    assert array_stats.ess(upper) > 400
-    assert abs(upper.mean() - 0.5) < 4 * array_stats.mcse(upper)
+        gamma = draw(model, draws=4000).idata["posterior"]["gamma"].values
+    # The data are symmetric, so the two edges balance once the prior's tilt is divided out.
+    balance = np.sign(gamma) * (1 + gamma) ** -0.1
+    assert array_stats.ess(balance) > 400
+    assert abs(balance.mean()) < 4 * array_stats.mcse(balance)
 
 
 @pytest.mark.parametrize(
