@@ -176,6 +176,8 @@ def sample_each(
     """
     run = {**(sample.__kwdefaults__ or {}), **run}
     del run["executor"], run["random_seed"]
+    if not isinstance(rng.bit_generator.seed_seq, np.random.SeedSequence):  # a RandomState's
+        rng = np.random.default_rng(rng.integers(2**63))
     started = ((m, start_posterior(m, jobs, random_seed=rng.spawn(1)[0], **run)) for m in built)
     for model, finish in jobs.in_order(started):
         idata = finish()

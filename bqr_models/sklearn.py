@@ -119,7 +119,7 @@ class BayesianQuantileRegressor(RegressorMixin, BaseEstimator):
             random_seed=seed,
             progressbar=False,
         )
-        posterior = self.fit_.idata["posterior"]
+        posterior = self.fit_.idata.children["posterior"].dataset
         self.coef_ = posterior["beta"].values.mean(axis=(0, 1))
         self.intercept_ = float(posterior["intercept"].mean()) if self.fit_intercept else 0.0
         return self

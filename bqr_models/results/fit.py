@@ -18,6 +18,7 @@ from bqr_models.results import selection
 from bqr_models.results.criteria import Criteria, Criterion, LeaveOneOut, pareto_advice
 from bqr_models.results.diagnostics import convergence_problems
 from bqr_models.results.display import Report, interval_advice
+from bqr_models.results.plots import Plots
 from bqr_models.results.posterior import add_derived, split_posterior
 from bqr_models.results.prediction import Prediction, class_probabilities
 from bqr_models.results.storage import netcdf
@@ -26,7 +27,7 @@ from bqr_models.results.summary import stack_levels, summarise
 type Levels = float | Sequence[float] | None
 
 
-class Fit:
+class Fit(Plots):
     """A model and its posterior draws.
 
     `bqr_models.fit` and `bqr_models.sample` return one. ``Fit(model, idata)`` also wraps the draws

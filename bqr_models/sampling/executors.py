@@ -21,7 +21,7 @@ class Jobs:
                 "executor must be a concurrent.futures executor, such as ProcessPoolExecutor(), or "
                 f"a Dask client, not {executor!r}."
             )
-        self._executor = executor
+        self._executor: Any = executor
         self._waiting: set[Future[Any]] = set()
 
     @property

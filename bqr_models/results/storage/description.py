@@ -96,7 +96,7 @@ def _signature(regression: Regression) -> np.ndarray:
     return np.array([probe @ x / (np.linalg.norm(x) or 1.0) for x in [*columns, observed]])
 
 
-def _types() -> dict[str, type]:
+def _types() -> dict[str, Any]:
     """Return the only classes that a file can name."""
     responses = {"continuous": Response, "binary": Binary, "bounded": Bounded, "censored": Censored}
     return REGISTRY | responses | {"ag_beta": AGBeta, "beta_power": BetaPower}
@@ -120,7 +120,7 @@ def _describe(value: Any, arrays: Arrays) -> Any:
             return {"table": describe_table(value, arrays)}
     for name, kind in _types().items():
         if type(value) is kind:
-            fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+            fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(kind)}
             return {"type": name, "fields": {n: _describe(v, arrays) for n, v in fields.items()}}
     raise InputError(f"The option {value!r} is of a class that a file cannot name.")
 

@@ -8,6 +8,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -54,9 +55,13 @@ def read(path: str | os.PathLike[str], trust_formula: bool) -> tuple[pm.Model, x
     """Return the model and the draws that `write` stored."""
     source = _as_path(path)
     try:
-        with source.open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
-            _check_version(tree.attrs.get(_VERSION_KEY))
-            groups = {node.path: node.to_dataset(inherit=False).load() for node in tree.subtree}
+        with source.open("rb") as file:
+            # The version comes first, since a newer file may hold what xarray cannot read.
+            with h5py.File(file) as root:
+                _check_version(np.ravel(dict(root.attrs).get(_VERSION_KEY))[0])
+            file.seek(0)
+            with xr.open_datatree(file, engine="h5netcdf") as tree:
+                groups = {node.path: node.to_dataset(inherit=False).load() for node in tree.subtree}
         return _restore(groups, trust_formula)
     except InputError as error:
         raise InputError(f"Cannot load {str(source)!r}: {error}") from error
@@ -97,7 +102,12 @@ def _restore(groups: dict[str, xr.Dataset], trust_formula: bool) -> tuple[pm.Mod
         whole = {dim: x for dim, x in labelled.items() if group.sizes.get(dim) == len(x)}
         if name == "/posterior" and any(dim in group.dims for dim in labelled.keys() - whole):
             raise InputError("its draws do not have the shape of its model.")
-        groups[name] = group.assign_coords(whole).drop_encoding()
+        text = {
+            key: (each.dims, np.where(each.values == "", np.array(None), each.values))
+            for key, each in group.items()
+            if each.dtype.kind in "OUT"
+        }
+        groups[name] = group.assign(text).assign_coords(whole).drop_encoding()
         groups[name].attrs = header["attributes"].get(name, group.attrs)
     if absent := [each.name for each in model.free_RVs if each.name not in groups["/posterior"]]:
         raise InputError(f"it has no draws of {absent[0]!r}.")
@@ -109,9 +119,9 @@ def _storable(group: xr.Dataset) -> xr.Dataset:
     group = group.drop_encoding()
     for name, variable in list(group.variables.items()):
         if variable.dtype.kind in "OUT":
-            text = [printable(str(label)) for label in variable.values.ravel()]
+            text = ["" if x is None else printable(str(x)) for x in variable.values.ravel()]
             group[name] = variable.dims, np.array(text, dtype=object).reshape(variable.shape)
-        elif variable.ndim and variable.size and name not in group.coords:
+        elif variable.ndim and variable.size:
             variable.encoding = {"fletcher32": True}
     group.attrs = {str(name): _attribute(value) for name, value in group.attrs.items()}
     return group

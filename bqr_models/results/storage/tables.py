@@ -1,5 +1,6 @@
 """A pandas table as plain arrays and a JSON description, with its types and index."""
 
+import contextlib
 import datetime
 import decimal
 from typing import Any
@@ -62,7 +63,7 @@ def _describe(values: pd.Index, arrays: Arrays) -> dict[str, Any]:
         case pd.DatetimeIndex() | pd.TimedeltaIndex():
             zone = getattr(values, "tz", None)
             found = {"kind": "time", "array": arrays.put(values.asi8), "zone": zone and _zone(zone)}
-            found["dtype"] = f"{values.dtype.kind}8[{values.unit}]"
+            found |= {"dtype": f"{values.dtype.kind}8[{values.unit}]", "freq": values.freqstr}
         case _ if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
             found = {"kind": "number", "array": arrays.put(values)}
         case _:
@@ -88,6 +89,8 @@ def _restore(description: dict[str, Any], arrays: Arrays) -> pd.Index:
         case {"kind": "time", "array": name, "dtype": dtype, "zone": zone}:
             values = pd.Index(arrays[name].astype(dtype))
             values = values.tz_localize("UTC").tz_convert(zone) if zone else values
+            with contextlib.suppress(ValueError):  # a custom calendar has no name to go by
+                values.freq = description["freq"]
         case {"kind": "number", "array": name}:
             values = arrays[name]
         case {"kind": "label", "array": name, "labels": labels, "dtype": dtype}:
