@@ -15,9 +15,12 @@ from .fitting import sample as sample
 from .inputs.tables import read_table as read_table
 from .loading import load as load
 from .models.max_entropy import ald_from_moments as ald_from_moments
+from .models.reference_priors import AGBeta as AGBeta
+from .models.reference_priors import BetaPower as BetaPower
 from .optimize.emvs import emvs as emvs
 from .optimize.emvs_fit import EMVSFit as EMVSFit
 from .responses.bounded import Bounded as Bounded
 from .responses.censored import Censored as Censored
 from .results.fit import Fit as Fit
+from .results.plots import plot_forest as plot_forest
 from .sampling.steps import step_methods as step_methods

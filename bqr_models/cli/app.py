@@ -10,7 +10,11 @@ from typing import Annotated
 import typer
 
 from bqr_models.cli import messages
+from bqr_models.cli.compare import compare
 from bqr_models.cli.fit import fit
+from bqr_models.cli.predict import predict
+from bqr_models.cli.report import report
+from bqr_models.cli.summary import summary
 from bqr_models.errors import InputError
 
 _INTERRUPTED = 130
@@ -21,7 +25,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command()(fit)
+for _command in (fit, summary, predict, compare, report):
+    app.command()(_command)
 
 
 def _show_version(wanted: bool) -> None:

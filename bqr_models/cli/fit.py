@@ -2,24 +2,41 @@
 
 import sys
 from contextlib import redirect_stdout
-from dataclasses import replace
 
 import typer
 
 import bqr_models as bqr
 from bqr_models.cli import flags, output
-
-_NOT_FOR_THE_FIT = {"file", "formula", "prob", "rule", "format", *flags.READING}
+from bqr_models.cli.settings import fit_settings
+from bqr_models.cli.summary import View
 
 
 def fit(
     context: typer.Context,
     file: flags.File,
     formula: flags.Formula,
+    save_to: flags.FitOutput = None,
     quantile: flags.Quantile = None,
     model: flags.Model = None,
     prior: flags.Prior = None,
+    no_standardize: flags.NoStandardize = False,
+    na_action: flags.NaAction = None,
     weights: flags.Weights = None,
+    historical: flags.Historical = None,
+    historical_weight: flags.HistoricalWeight = None,
+    response: flags.Response = None,
+    lower: flags.Lower = None,
+    upper: flags.Upper = None,
+    form: flags.Form = None,
+    quantiles: flags.Quantiles = None,
+    concentration: flags.Concentration = None,
+    power: flags.Power = None,
+    quantile_prior: flags.QuantilePrior = None,
+    kind: flags.Kind = None,
+    base: flags.Base = None,
+    nu: flags.Nu = None,
+    reference_prior: flags.ReferencePrior = None,
+    location_prior: flags.LocationPrior = None,
     draws: flags.Draws = None,
     tune: flags.Tune = None,
     chains: flags.Chains = None,
@@ -28,7 +45,8 @@ def fit(
     random_seed: flags.Seed = None,
     prob: flags.Prob = 0.95,
     rule: flags.Rule = None,
-    format: flags.Format = "text",
+    top_models: flags.TopModels = None,
+    format: flags.Format = None,
     encoding: flags.Encoding = None,
     delimiter: flags.Delimiter = None,
     decimal: flags.Decimal = None,
@@ -42,26 +60,15 @@ def fit(
 
     Example: bqr fit data/engel.csv 'foodexp ~ income' --quantile 0.1 --quantile 0.9
     """
-    from bqr_models.inputs import options
-
-    options.probability("prob", prob)
-    given = flags.given(context.params)
-    data = bqr.read_table(file, **{name: given[name] for name in flags.READING if name in given})
-
-    from bqr_models.results.selection import RULES
-
-    if rule is not None:
-        options.choice("rule", rule, RULES)  # now, not after a long run
-    settings = {name: value for name, value in given.items() if name not in _NOT_FOR_THE_FIT}
+    output.check_path(save_to, [file, historical])
+    view = View(prob, rule, top_models)
+    data = bqr.read_table(file, **flags.reading(context.params))
+    settings = fit_settings(context.params)
+    view.check_prior(settings.get("prior", "normal"))
     with redirect_stdout(sys.stderr):  # PyMC draws its progress on standard output
         result = bqr.fit(formula, data, progressbar=sys.stderr.isatty(), **settings)
-
-    if format != "text":
-        table = result.summary(prob) if rule is None else result.select(prob, rule)
-        output.write_table(table, format)
-        return
-    # The warnings have already gone to standard error.
-    report = replace(result._report(prob), warnings=[])
-    if rule is not None:
-        report = replace(report, table=result.select(prob, rule), notes=[])
-    output.write_text(report.text(most_rows=None))
+    try:  # first, since a closed pipe ends the process; and a full disk still leaves the summary
+        if save_to is not None:
+            result.save(save_to)
+    finally:
+        view.write(result, format or "text")

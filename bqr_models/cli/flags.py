@@ -14,9 +14,14 @@ FLAGS: dict[str, str] = {}
 READING = ("encoding", "delimiter", "decimal", "thousands", "skip_rows", "sheet", "missing", "text")
 
 
-def _flag(option: str, metavar: str, meaning: str, spelt: str | None = None) -> Any:
+def _flag(option: str, metavar: str, meaning: str, spelt: str | None = None, *short: str) -> Any:
     FLAGS[option] = spelt or "--" + option.replace("_", "-")
-    return typer.Option(FLAGS[option], metavar=metavar, help=meaning, show_default=False)
+    return typer.Option(FLAGS[option], *short, metavar=metavar, help=meaning, show_default=False)
+
+
+def _switch(option: str, meaning: str) -> Any:
+    FLAGS[option] = "--" + option.replace("_", "-")
+    return typer.Option(FLAGS[option], help=meaning)
 
 
 def given(parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -24,6 +29,12 @@ def given(parameters: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in parameters.items() if value not in (None, (), [])}
 
 
+def reading(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Keep the given options of `read_table`."""
+    return {name: value for name, value in given(parameters).items() if name in READING}
+
+
+Saved = Annotated[str, typer.Argument(metavar="FIT", help="A file from `bqr fit --output`.")]
 File = Annotated[str, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file.")]
 Formula = Annotated[
     str, typer.Argument(metavar="FORMULA", help="Such as 'y ~ x + C(g)' or 'np.log(y) ~ .'.")
@@ -33,9 +44,56 @@ Quantile = Annotated[
     list[float] | None,
     _flag("quantile", "LEVEL", "Between 0 and 1; repeat it for several. Default: 0.5."),
 ]
-Model = Annotated[str | None, _flag("model", "NAME", "The likelihood. Default: ald.")]
-Prior = Annotated[str | None, _flag("prior", "NAME", "The slopes' prior. Default: normal.")]
-Weights = Annotated[str | None, _flag("weights", "COLUMN", "The column of case weights.")]
+_MODELS = "ald (the default), composite, lp, composite_lp, max_entropy or two_piece."
+_PRIORS = (
+    "normal (the default), lasso, adaptive_lasso, elastic_net, group_lasso, normal_jeffreys, "
+    "horseshoe or spike_slab."
+)
+Model = Annotated[str | None, _flag("model", "NAME", _MODELS)]
+Prior = Annotated[str | None, _flag("prior", "NAME", _PRIORS)]
+NoStandardize = Annotated[bool, _switch("no_standardize", "Put the prior on the data as given.")]
+NaAction = Annotated[
+    str | None, _flag("na_action", "NAME", "For incomplete rows: drop (the default) or raise.")
+]
+Weights = Annotated[str | None, _flag("weights", "COLUMN", "ald: the column of case weights.")]
+Historical = Annotated[
+    str | None, _flag("historical", "FILE", "ald: an earlier study's rows, for a power prior.")
+]
+HistoricalWeight = Annotated[
+    float | None, _flag("historical_weight", "W", "Their weight, from 0 to 1. Default: 0.5.")
+]
+Response = Annotated[
+    Literal["continuous", "binary", "bounded", "censored"] | None,
+    _flag("response", "NAME", "ald, max_entropy: continuous, binary, bounded or censored."),
+]
+Lower = Annotated[float | None, _flag("lower", "X", "A bounded or censored response's floor.")]
+Upper = Annotated[float | None, _flag("upper", "X", "Its ceiling.")]
+Form = Annotated[str | None, _flag("form", "NAME", "A censored likelihood: powell or latent.")]
+Quantiles = Annotated[
+    str | None,
+    _flag("quantiles", "K|LEVELS", "Composite: a count, or levels as 0.2,0.5,0.8. Default: 9."),
+]
+Concentration = Annotated[
+    float | None, _flag("concentration", "A", "Composite: the weights' Dirichlet. Default: 0.1.")
+]
+Power = Annotated[
+    str | None, _flag("power", "P|LOW,HIGH", "lp, composite_lp: fixed, or a range. Default: 1,5.")
+]
+QuantilePrior = Annotated[
+    str | None, _flag("quantile_prior", "A,B", "max_entropy: a beta prior. Default: uniform.")
+]
+Kind = Annotated[
+    str | None, _flag("kind", "NAME", "two_piece: ald (the default), epsilon_skew, inverse_scale.")
+]
+Base = Annotated[str | None, _flag("base", "NAME", "two_piece: normal, laplace or student_t.")]
+Nu = Annotated[float | None, _flag("nu", "DF", "two_piece: student_t's freedom. Default: 4.")]
+ReferencePrior = Annotated[
+    str | None,
+    _flag("reference_prior", "N|A,B", "two_piece: 1 (the default) to 4, or AG-Beta's shapes."),
+]
+LocationPrior = Annotated[
+    str | None, _flag("location_prior", "MEAN,SD", "two_piece: a normal prior. Default: flat.")
+]
 
 Draws = Annotated[int | None, _flag("draws", "N", "Draws that each chain keeps. Default: 1000.")]
 Tune = Annotated[int | None, _flag("tune", "N", "Draws that it discards first. Default: 1000.")]
@@ -51,8 +109,29 @@ Rule = Annotated[
     str | None,
     _flag("rule", "RULE", "Show the terms selected by hdi, adjusted or inclusion.", "--select"),
 ]
+TopModels = Annotated[
+    int | None, _flag("top_models", "N", "Show only the N most probable sets of terms.")
+]
 Format = Annotated[
-    Literal["text", "csv", "json"], _flag("format", "NAME", "text (the default), csv or json.")
+    Literal["text", "csv", "json"] | None,
+    _flag("format", "NAME", "text (the default), csv or json."),
+]
+FitOutput = Annotated[
+    str | None, _flag("output", "FILE", "Save the fit, as netCDF.", "--output", "-o")
+]
+TableOutput = Annotated[
+    str | None,
+    _flag("output", "FILE", "Write here; .csv or .json sets the format.", "--output", "-o"),
+]
+PageOutput = Annotated[str, _flag("output", "FILE", "The HTML page to write.", "--output", "-o")]
+Trust = Annotated[bool, _switch("trust_formula", "Let a saved formula run any Python code.")]
+Criterion = Annotated[
+    Literal["waic", "dic", "loo"], _flag("criterion", "NAME", "waic (the default), dic or loo.")
+]
+Interval = Annotated[bool, _switch("interval", "Add each quantile's interval.")]
+Probability = Annotated[bool, _switch("probability", "Give a binary response's chance of a 1.")]
+Levels = Annotated[
+    list[float] | None, _flag("quantile", "LEVEL", "Repeatable. Default: the fitted levels.")
 ]
 
 Encoding = Annotated[

@@ -15,9 +15,10 @@ _NAME = "|".join(FLAGS)
 _MENTION = re.compile(
     rf"""
     (?<!\w) (?: '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*" )     # the user's own text, left alone
-    | (?<![\w(]) (?P<set>{_NAME}) = (?: "(?P<double>[^"]*)" | '(?P<single>[^']*)' | (?P<whole>\d+) )
+    | (?<![\w(]) (?P<set>{_NAME}) = (?: "(?P<double>[^"]*)" | '(?P<single>[^']*)' | (?P<whole>\d+)
+                                     | (?P<on>True) | (?=\ ) )
     | `(?P<cited>{_NAME})`
-    | ^(?P<subject>{_NAME}) (?=\ (?:must|lists|is)\ )
+    | ^(?P<subject>{_NAME}) (?=\ (?:must|lists|is|needs)\ )
     """,
     re.VERBOSE,
 )
@@ -27,6 +28,8 @@ def with_flags(message: str) -> str:
     """Respell the options that a message mentions: ``skip_rows=2`` becomes ``--skip-rows 2``."""
 
     def respell(found: re.Match[str]) -> str:
+        if found["set"] and (found["on"] or found[0].endswith("=")):
+            return FLAGS[found["set"]]
         if found["set"]:
             value = found["double"] or found["single"] or found["whole"] or ""
             written = f"'{value}'" if value in (",", ".") else shlex.quote(value)

@@ -1,4 +1,4 @@
-"""Results on standard output, for people, spreadsheets and programs."""
+"""Results on standard output or in a file, for people, spreadsheets and programs."""
 
 from __future__ import annotations
 
@@ -6,9 +6,16 @@ import csv
 import io
 import json
 import math
+import os
 import re
+import secrets
+import shutil
 import sys
+from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from bqr_models.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,16 +23,42 @@ if TYPE_CHECKING:
 _SPREADSHEET_FORMULA = re.compile(r"\s*[-+=@－＋＝＠]|[\t\r\n]")
 
 
-def write_text(text: str) -> None:
-    """Print for a person, spelling out any letter that the terminal lacks."""
-    _write(text.encode(sys.stdout.encoding, "backslashreplace") + b"\n")
+def check_path(path: str | None, inputs: Iterable[str | None]) -> None:
+    """Refuse, before any work is done, an output that cannot be written or that is an input."""
+    if path is None:
+        return
+    target = _resolved(path)
+    if target.is_dir() or path.endswith(("/", os.sep)):
+        raise InputError(f"Cannot write {path!r}: it is a folder. Name a file in it.")
+    if target.exists():
+        for source in filter(None, inputs):
+            if _resolved(source).exists() and target.samefile(_resolved(source)):
+                raise InputError(f"--output would overwrite the input {source!r}. Name another.")
+        if not target.is_file() or not os.access(target, os.W_OK):
+            raise InputError(f"Cannot write {path!r}: it is read-only, or not an ordinary file.")
+    try:
+        (trial := _partial(target)).touch(exist_ok=False)
+        trial.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write {path!r}: {error.strerror}.") from error
 
 
-def write_table(table: pd.DataFrame, format: str) -> None:
-    """Print a table with its index, unrounded and in UTF-8, as "csv" or "json"."""
+def choose_format(format: str | None, path: str | None) -> str:
+    """Return the format that was asked for, or else the one that the file's name implies."""
+    return format or {".csv": "csv", ".json": "json"}.get(Path(path or "").suffix.lower(), "text")
+
+
+def write_text(text: str, path: str | None = None) -> None:
+    """Write for a person, spelling out any letter that the terminal lacks."""
+    encoding = sys.stdout.encoding if path is None else "utf-8"
+    _write(text.encode(encoding, "backslashreplace") + b"\n", path)
+
+
+def write_table(table: pd.DataFrame, format: str, path: str | None = None) -> None:
+    """Write a table with its index, unrounded and in UTF-8, as "csv" or "json"."""
     flat = table.reset_index()
     rows = [[_finite(cell) for cell in row] for row in flat.itertuples(index=False)]
-    _write({"csv": _as_csv, "json": _as_json}[format](list(flat.columns), rows).encode())
+    _write({"csv": _as_csv, "json": _as_json}[format](list(flat.columns), rows).encode(), path)
 
 
 def _as_csv(names: list[str], rows: list[list[Any]]) -> str:
@@ -37,7 +70,7 @@ def _as_csv(names: list[str], rows: list[list[Any]]) -> str:
 
 def _as_json(names: list[str], rows: list[list[Any]]) -> str:
     records = [dict(zip(names, row, strict=True)) for row in rows]
-    return json.dumps(records, indent=2, allow_nan=False) + "\n"
+    return json.dumps(records, indent=2, allow_nan=False, default=str) + "\n"
 
 
 def _finite(cell: Any) -> Any:
@@ -46,10 +79,37 @@ def _finite(cell: Any) -> Any:
 
 def _inert(cell: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run."""
+    if isinstance(cell, tuple):  # a model's terms
+        cell = " + ".join(cell)
     return f"'{cell}" if isinstance(cell, str) and _SPREADSHEET_FORMULA.match(cell) else cell
 
 
-def _write(encoded: bytes) -> None:
+def _resolved(path: str) -> Path:
+    return Path(os.path.realpath(Path(path).expanduser()))
+
+
+def _partial(target: Path) -> Path:
+    return target.with_name(f".bqr-{secrets.token_hex(8)}.partial")
+
+
+def _replace(path: str, encoded: bytes) -> None:
+    """Replace a file in one step, or leave it as it was."""
+    partial = _partial(target := _resolved(path))
+    try:
+        partial.write_bytes(encoded)
+        if target.exists():
+            shutil.copymode(target, partial)
+        partial.replace(target)
+    except OSError as error:
+        raise InputError(f"Cannot write {path!r}: {error.strerror}.") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _write(encoded: bytes, path: str | None) -> None:
+    if path is not None:
+        _replace(path, encoded)
+        return
     # Unbuffered, so that a full disk is one error here and not a second one at exit.
     stream = getattr(sys.stdout.buffer, "raw", sys.stdout.buffer)
     rest = memoryview(encoded)

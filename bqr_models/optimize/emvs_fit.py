@@ -1,12 +1,21 @@
 """The result of EM variable selection."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bqr_models.figures import GREY, add_legend, colours, label, new_figure
 from bqr_models.optimize.estimate import Estimate
 from bqr_models.optimize.spike_path import Mode
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_NAMED = 25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -81,6 +90,37 @@ class EMVSFit(Estimate):
             Indexed by term, with the boolean `selected`, `coef` and `inclusion`.
         """
         return super().select().assign(selected=self._chosen.kept, inclusion=self.inclusion)
+
+    def plot_path(self) -> Figure:
+        """Plot the modes and the criterion against the spike variance.
+
+        Each slope is multiplied by its term's sd. The selected terms are coloured and named; of
+        more than 25, the largest.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        sd = self._design.scale * self._design.predictors.std(axis=1)
+        slopes, spikes = self.coef_path.to_numpy() * sd, self._spikes.to_numpy()
+        chosen = slopes[self._spikes.get_loc(self.spike_variance)]
+        by_size = np.argsort(-np.abs(chosen), kind="stable")
+        named = sorted(by_size[self._chosen.kept[by_size]][:_MOST_NAMED], key=lambda j: -chosen[j])
+        figure, (above, below) = new_figure(8, 6, 2, sharex=True, height_ratios=[3, 1])
+        entries = {}
+        for term, colour in zip(named, colours(len(named)), strict=True):
+            (line,) = above.plot(spikes, slopes[:, term], ".-", color=colour, zorder=3)
+            entries[line] = label(self._terms[term], 26)
+        if rest := above.plot(spikes, np.delete(slopes, named, 1), color=GREY, linewidth=0.6):
+            entries[rest[0]] = f"{len(rest):,} more"
+        below.plot(spikes, self.path["criterion"], ".-", color="black")
+        for panel in (above, below):
+            panel.axvline(self.spike_variance, color="black", linewidth=0.8, linestyle="--")
+        above.set_title("Posterior modes; the dashed line marks the one chosen", fontsize=11)
+        above.set_ylabel("Slope × the term's sd")
+        below.set(xscale="log", xlabel="Spike variance v₀", ylabel="Extended BIC")
+        add_legend(figure, entries)
+        return figure
 
     @property
     def _spikes(self) -> pd.Index:

@@ -24,7 +24,7 @@ class Report:
 
     def text(self, most_rows: int | None = _MOST_ROWS) -> str:
         """Lay the report out in plain text."""
-        table = self._formatted().rename(index=lambda label: printable(str(label)))
+        table = rounded(self.table).rename(index=lambda label: printable(str(label)))
         remarks = [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]
         heading = "\n".join(map(printable, [self.title, *self.facts]))
         paragraphs = [textwrap.fill(printable(remark), 96) for remark in remarks]
@@ -39,17 +39,23 @@ class Report:
             [
                 '<div class="tex2jax_ignore mathjax_ignore">',
                 f"<p><strong>{html.escape(self.title)}</strong><br>{facts}</p>",
-                self._formatted().to_html(border=0, max_rows=_MOST_ROWS),
+                rounded(self.table).to_html(border=0, max_rows=_MOST_ROWS),
                 *(f"<p>{html.escape(note)}</p>" for note in self.notes),
                 *(f"<p><strong>Warning:</strong> {html.escape(w)}</p>" for w in self.warnings),
                 "</div>",
             ]
         )
 
-    def _formatted(self) -> pd.DataFrame:
-        return pd.DataFrame(
-            [_format_row(row) for row in self.table.to_dict("records")], index=self.table.index
-        )
+
+def rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn a table of estimates into text, with the digits that each row's spread warrants."""
+    return pd.DataFrame([_format_row(row) for row in table.to_dict("records")], index=table.index)
+
+
+def rounded_models(table: pd.DataFrame) -> pd.DataFrame:
+    """Turn `Fit.top_models` into text."""
+    terms = [printable(" + ".join(model)) or "(none)" for model in table["terms"]]
+    return table.assign(probability=table["probability"].map("{:.3f}".format), terms=terms)
 
 
 def interval_advice(table: pd.DataFrame, prob: float, working_likelihood: bool) -> str:

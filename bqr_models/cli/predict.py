@@ -1,0 +1,99 @@
+"""`bqr predict`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import bqr_models as bqr
+from bqr_models.cli import flags, output
+from bqr_models.cli.summary import load
+from bqr_models.errors import InputError
+from bqr_models.inputs.text import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def predict(
+    context: typer.Context,
+    saved: flags.Saved,
+    file: Annotated[
+        str | None,
+        typer.Argument(metavar="[FILE]", help="The rows to predict. Default: the fitted ones."),
+    ] = None,
+    quantile: flags.Levels = None,
+    interval: flags.Interval = False,
+    prob: flags.Prob = 0.95,
+    probability: flags.Probability = False,
+    format: flags.Format = None,
+    path: flags.TableOutput = None,
+    trust_formula: flags.Trust = False,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    thousands: flags.Thousands = None,
+    skip_rows: flags.SkipRows = None,
+    sheet: flags.Sheet = None,
+    missing: flags.Missing = None,
+    text: flags.Text = None,
+) -> None:
+    """Predict conditional quantiles from a saved fit.
+
+    Example: bqr predict engel.nc households.csv --interval --output predicted.csv
+    """
+    output.check_path(path, [saved, file])
+    if probability and (interval or quantile):
+        raise InputError("--probability goes with neither --interval nor --quantile.")
+    fit = load(saved, trust_formula)
+    data = None if file is None else _read_like_fitted(fit, file, flags.reading(context.params))
+    if probability:
+        table = _chances(fit, data)
+    else:
+        table = _quantiles(fit, data, quantile or None, prob if interval else None)
+    table = table.rename_axis(index=[*table.index.names[:-1], "row"], columns=None)
+    if (chosen := output.choose_format(format, path)) == "text":
+        table = table.rename(index=lambda label: printable(str(label)))
+        output.write_text(table.to_string(float_format="{:.6g}".format, na_rep=""), path)
+    else:
+        output.write_table(table, chosen, path)
+
+
+def _read_like_fitted(fit: bqr.Fit, file: str, reading: dict[str, Any]) -> pd.DataFrame:
+    """Read the rows, keeping as text what was text in the fit, such as the code 007."""
+    import pandas as pd
+
+    data, design = bqr.read_table(file, **reading), fit._regression.design
+    misread = [
+        name
+        for name in design.encoder.inputs
+        if name in data
+        and data[name].dtype.kind in "fiub"
+        and pd.api.types.infer_dtype(design.frame[name].to_numpy()) == "string"
+    ]
+    if not misread:
+        return data
+    return bqr.read_table(file, **reading | {"text": [*reading.get("text", ()), *misread]})
+
+
+def _quantiles(fit: bqr.Fit, data: Any, levels: Any, prob: float | None) -> pd.DataFrame:
+    import pandas as pd
+
+    means, columns = fit.predict(data, levels), {}
+    ends = None if prob is None else fit.predict_interval(data, levels, prob=prob)
+    for level in means:
+        columns[f"q{level}"] = means[level].to_numpy()
+        if ends is not None:
+            columns |= {f"q{level}_{end}": ends[level, end].to_numpy() for end in ends[level]}
+    return pd.DataFrame(columns, means.index)
+
+
+def _chances(fit: bqr.Fit, data: Any) -> pd.DataFrame:
+    from bqr_models.responses import Binary
+
+    if not isinstance(fit._regression.response, Binary):
+        raise InputError("--probability needs a fit with --response binary.")
+    table = fit.predict_proba(data)
+    several = len(table.columns) > 1
+    return table.rename(columns=lambda level: "probability" + f"_{level}" * several)

@@ -1,0 +1,79 @@
+"""From the flags of `bqr fit` to the options of `bqr_models.fit`."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import bqr_models as bqr
+from bqr_models.cli import flags
+from bqr_models.errors import InputError
+
+_NOT_FOR_THE_FIT = {"file", "formula", "save_to", "prob", "rule", "top_models", "format"}
+#: The options whose flags hold a word or a list of numbers.
+_LISTS = ("quantiles", "power", "quantile_prior", "reference_prior", "location_prior")
+
+
+def fit_settings(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options that the given flags stand for."""
+    skipped = {*_NOT_FOR_THE_FIT, *flags.READING}
+    settings = {name: each for name, each in flags.given(parameters).items() if name not in skipped}
+    if settings.pop("no_standardize"):
+        settings["standardize"] = False
+    limits = {name: settings.pop(name) for name in ("lower", "upper", "form") if name in settings}
+    _require_applicable(settings)
+    if response := _response(settings.get("response"), limits):
+        settings["response"] = response
+    settings |= {name: _numbers(settings[name]) for name in _LISTS if name in settings}
+    if isinstance(shapes := settings.get("reference_prior"), tuple):
+        if len(shapes) != 2:
+            raise InputError("--reference-prior takes one number, or AG-Beta's two shapes.")
+        settings["reference_prior"] = bqr.AGBeta(*shapes)
+    if "historical" in settings:
+        try:
+            settings["historical"] = bqr.read_table(
+                settings["historical"], **flags.reading(parameters)
+            )
+        except InputError as error:
+            raise InputError(f"In the historical data: {error}") from error
+    return settings
+
+
+def _require_applicable(settings: Mapping[str, Any]) -> None:
+    from bqr_models.inputs import options
+
+    model = options.choice("model", settings.get("model", "ald"), bqr.models.__all__)
+    takes = {
+        name: inspect.signature(getattr(bqr.models, name)).parameters for name in bqr.models.__all__
+    }
+    for option in settings:
+        owners = [name for name in takes if option in takes[name]]
+        if owners and model not in owners:
+            flag = flags.FLAGS.get(option, "--no-standardize")
+            raise InputError(
+                f"{flag} does not apply to --model {model}. It is for {', '.join(owners)}."
+            )
+
+
+def _response(name: str | None, limits: dict[str, Any]) -> Any:
+    if name == "censored":
+        if not limits.keys() - {"form"}:
+            raise InputError("--response censored needs --lower, --upper or both.")
+        return bqr.Censored(**limits)
+    if "form" in limits:
+        raise InputError("--form needs --response censored.")
+    if name == "bounded":
+        if len(limits) < 2:
+            raise InputError("--response bounded needs both --lower and --upper.")
+        return bqr.Bounded(**limits)
+    if limits:
+        raise InputError(f"--{next(iter(limits))} needs --response bounded or censored.")
+    return name
+
+
+def _numbers(text: str) -> Any:
+    """Read "9" or "1,2.5". Any other text stays as it is, for the model to take or refuse."""
+    try:
+        values = [int(part) if part.isdecimal() else float(part) for part in text.split(",")]
+    except ValueError:
+        return text
+    return values[0] if len(values) == 1 else tuple(values)
