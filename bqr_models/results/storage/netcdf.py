@@ -58,7 +58,7 @@ def read(path: str | os.PathLike[str], trust_formula: bool) -> tuple[pm.Model, x
         with source.open("rb") as file:
             # The version comes first, since a newer file may hold what xarray cannot read.
             with h5py.File(file) as root:
-                _check_version(np.ravel(dict(root.attrs).get(_VERSION_KEY))[0])
+                _check_version(np.ravel(dict(root.attrs).get(_VERSION_KEY, 0))[0])
             file.seek(0)
             with xr.open_datatree(file, engine="h5netcdf") as tree:
                 groups = {node.path: node.to_dataset(inherit=False).load() for node in tree.subtree}
