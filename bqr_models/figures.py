@@ -83,3 +83,5 @@ def add_legend(figure: Figure, entries: Mapping[Any, str], title: str | None = N
     )
     for text, name in zip(legend.get_texts(), entries.values(), strict=True):
         text.set_text(name)
+    for line in legend.get_lines():
+        line.set(linewidth=2, alpha=1)

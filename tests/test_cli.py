@@ -149,7 +149,8 @@ def test_help_and_reading_import_neither_pymc_nor_numba():
     script = f"""
 import sys, bqr_models
 from bqr_models.cli.app import run
-assert [run(each) for each in ([], ["--help"], ["fit", "--help"], ["--version"])] == [0] * 4
+helps = [[name, "--help"] for name in ("fit", "summary", "predict", "compare", "report")]
+assert [run(each) for each in ([], ["--help"], *helps, ["--version"])] == [0] * 8
 assert "pandas" not in sys.modules
 bqr_models.read_table({ENGEL!r})
 assert not {{"pymc", "numba"}} & set(sys.modules)

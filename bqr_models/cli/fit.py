@@ -69,6 +69,6 @@ def fit(
         result = bqr.fit(formula, data, progressbar=sys.stderr.isatty(), **settings)
     try:  # first, since a closed pipe ends the process; and a full disk still leaves the summary
         if save_to is not None:
-            result.save(save_to)
+            result.save(output.expanded(save_to))
     finally:
         view.write(result, format or "text")

@@ -23,16 +23,22 @@ if TYPE_CHECKING:
 _SPREADSHEET_FORMULA = re.compile(r"\s*[-+=@－＋＝＠]|[\t\r\n]")
 
 
+def expanded(path: str) -> str:
+    """Resolve a leading tilde, which is part of the file's name if it names no home folder."""
+    return os.path.realpath(os.path.expanduser(path)) if path.startswith("~") else path  # noqa: PTH111
+
+
 def check_path(path: str | None, inputs: Iterable[str | None]) -> None:
     """Refuse, before any work is done, an output that cannot be written or that is an input."""
+    sources = {source: _resolved(source) for source in filter(None, inputs)}
     if path is None:
         return
     target = _resolved(path)
     if target.is_dir() or path.endswith(("/", os.sep)):
         raise InputError(f"Cannot write {path!r}: it is a folder. Name a file in it.")
     if target.exists():
-        for source in filter(None, inputs):
-            if _resolved(source).exists() and target.samefile(_resolved(source)):
+        for source, file in sources.items():
+            if file.exists() and target.samefile(file):
                 raise InputError(f"--output would overwrite the input {source!r}. Name another.")
         if not target.is_file() or not os.access(target, os.W_OK):
             raise InputError(f"Cannot write {path!r}: it is read-only, or not an ordinary file.")
@@ -85,7 +91,7 @@ def _inert(cell: Any) -> Any:
 
 
 def _resolved(path: str) -> Path:
-    return Path(os.path.realpath(Path(path).expanduser()))
+    return Path(os.path.realpath(expanded(path)))
 
 
 def _partial(target: Path) -> Path:

@@ -31,7 +31,7 @@ h1 { font-size: 1.4rem } h2 { font-size: 1.15rem; margin-top: 2rem; border-botto
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: 2px 10px; text-align: right; vertical-align: top; border-bottom: 1px solid #eee }
 thead th { position: sticky; top: 0; background: #f3f3f3 }
-.words { text-align: left }
+.words { text-align: left; max-width: 22rem } .words:last-child { max-width: 40rem }
 figure { margin: 1.5rem 0; break-inside: avoid } img { max-width: 100% }
 figcaption, footer { color: #555; font-size: 13px }
 .warning { border-left: 4px solid #d55e00; background: #fdf1e8; padding: 0.5rem 1rem }

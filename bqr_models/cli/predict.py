@@ -21,7 +21,7 @@ def predict(
     saved: flags.Saved,
     file: Annotated[
         str | None,
-        typer.Argument(metavar="[FILE]", help="The rows to predict. Default: the fitted ones."),
+        typer.Argument(metavar="FILE", help="The rows to predict. Default: the fitted ones."),
     ] = None,
     quantile: flags.Levels = None,
     interval: flags.Interval = False,
@@ -74,7 +74,8 @@ def _read_like_fitted(fit: bqr.Fit, file: str, reading: dict[str, Any]) -> pd.Da
     ]
     if not misread:
         return data
-    return bqr.read_table(file, **reading | {"text": [*reading.get("text", ()), *misread]})
+    text = [*reading.pop("text", ()), *misread]
+    return bqr.read_table(file, text=text, **reading)
 
 
 def _quantiles(fit: bqr.Fit, data: Any, levels: Any, prob: float | None) -> pd.DataFrame:

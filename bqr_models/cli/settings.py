@@ -9,6 +9,7 @@ from bqr_models.cli import flags
 from bqr_models.errors import InputError
 
 _NOT_FOR_THE_FIT = {"file", "formula", "save_to", "prob", "rule", "top_models", "format"}
+_LIMITS: tuple[str, ...] = ("lower", "upper", "form")
 #: The options whose flags hold a word or a list of numbers.
 _LISTS = ("quantiles", "power", "quantile_prior", "reference_prior", "location_prior")
 
@@ -19,7 +20,7 @@ def fit_settings(parameters: Mapping[str, Any]) -> dict[str, Any]:
     settings = {name: each for name, each in flags.given(parameters).items() if name not in skipped}
     if settings.pop("no_standardize"):
         settings["standardize"] = False
-    limits = {name: settings.pop(name) for name in ("lower", "upper", "form") if name in settings}
+    limits = {name: settings.pop(name) for name in _LIMITS if name in settings}
     _require_applicable(settings)
     if response := _response(settings.get("response"), limits):
         settings["response"] = response

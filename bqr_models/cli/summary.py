@@ -29,7 +29,7 @@ def summary(
 
 def load(saved: str, trust_formula: bool, source: str = "") -> bqr.Fit:
     """Open a fit, and repeat its warnings: its reader may not be who fitted it."""
-    fit = bqr.load(saved, trust_formula=trust_formula)
+    fit = bqr.load(output.expanded(saved), trust_formula=trust_formula)
     for warning in fit.warnings:
         messages.say("warning", source + messages.with_flags(str(warning)))
     return fit

@@ -91,4 +91,4 @@ def _format_row(row: dict) -> dict[str, str]:
 def _format_cell(value: float | bool, style: str) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "" if math.isnan(value) else format(value, style)
+    return "" if math.isnan(value) else format(value, f"z{style}")

@@ -42,6 +42,8 @@ def across_levels(posteriors: list[Posterior], terms: Any, prob: float) -> Figur
             panel.axhline(0, color=GREY, linewidth=0.8, zorder=0)
         panel.set_title(label(name, 26), fontsize=10)
         panel.locator_params(nbins=5)
+        if len(levels) <= 5 and np.diff(levels).min() >= np.ptp(levels) / 6:
+            panel.set_xticks(levels)
     figure.suptitle(f"Posterior mean and {interval_name(prob, rules[0])}{note}", fontsize=11)
     figure.supxlabel("Quantile level τ", fontsize=10)
     figure.supylabel("Coefficient", fontsize=10)

@@ -114,9 +114,8 @@ def _name_categories(panel: Axes, column: pd.Series, grid: Any) -> Floats:
     slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if sum(map(len, names)) > 50 else {}
     panel.set_xticks(range(len(grid)), names, **slant)
     codes = grid.get_indexer(column)
-    return np.where(codes < 0, np.nan, codes) + np.random.default_rng(0).uniform(
-        -0.3, 0.3, len(codes)
-    )
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(codes))
+    return np.where(codes < 0, np.nan, codes + jitter)
 
 
 def _scatter(panel: Axes, places: Floats, observed: Floats) -> None:
@@ -140,7 +139,8 @@ def _quantiles(
 
 def _chances(posteriors: list[Posterior], rows: pd.DataFrame, quantile: Any, prob: float) -> Curves:
     """Return the chance of a 1, which says more than a quantile that steps from 0 to 1."""
-    regression, curves = posteriors[0].regression, {}
+    regression = posteriors[0].regression
+    curves: Curves = {}
     assert isinstance(regression.likelihood, LaplaceLikelihood)
     levels = Prediction(posteriors, rows, quantile).levels
     predictors = regression.design.predictors_of(rows)[1]

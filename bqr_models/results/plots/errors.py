@@ -41,7 +41,9 @@ def density(posteriors: list[Posterior], prob: float) -> Figure:
         )
         (line,) = panel.plot(grid, table["density"], color=COLOURS[0])
         beyond = int(((found < grid[0]) | (found > grid[-1])).sum())
-        remarks = level_suffix(posterior, posteriors) + [f"{beyond:,} off the axis"] * (beyond > 0)
+        remarks = level_suffix(posterior, posteriors)
+        if beyond:
+            remarks.append(f"{beyond:,} of {len(found):,} off the axis")
         panel.set_title("; ".join(remarks), fontsize=10)
     add_legend(figure, {bars: "residuals", line: "fitted", band: interval_name(prob, "hdi")})
     scale = ", on the logit scale" * isinstance(regression.response, Bounded)

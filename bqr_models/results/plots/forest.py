@@ -25,10 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 40
+_SHORT = {"hdi": "HDI", "adjusted": "adjusted"}
 _EVIDENCE = {
     "hdi": "HDI excludes 0",
     "adjusted": "adjusted interval excludes 0",
-    "inclusion": "inclusion probability over ½",
+    "inclusion": "spike-and-slab inclusion over ½",
 }
 
 
@@ -58,12 +59,12 @@ def forest(
         lines = panel.hlines(at, rows["lower"], rows["upper"], color=colour, linewidth=1.4)
         faces = [colour if selected else "white" for selected in rows["selected"]]
         panel.scatter(rows["mean"], at, 22, facecolors=faces or "none", edgecolors=colour, zorder=3)
-        entries[lines] = f"{name} ({interval_name(prob, kind)})" if len(set(kinds)) > 1 else name
+        entries[lines] = f"{name} ({_SHORT[kind]})" if len(set(kinds)) > 1 else name
     panel.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     slope = "Slope × the term's sd" if per_sd else "Slope"
-    kind = interval_name(prob, kinds[0]) if len(set(kinds)) == 1 else "interval"
+    kind = interval_name(prob, kinds[0]) if len(set(kinds)) == 1 else f"{100 * prob:g}% interval"
     panel.set_xlabel(f"{slope}: posterior mean and {kind}")
-    evidence = _EVIDENCE[rules[0]] if len(set(rules)) == 1 else "by each fit's own rule"
+    evidence = ", or\n".join(_EVIDENCE[each] for each in dict.fromkeys(rules))
     figure.suptitle(f"Filled points are selected: {evidence}{note}", fontsize=11)
     if any(entries.values()):
         add_legend(figure, entries)

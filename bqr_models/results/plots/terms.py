@@ -41,7 +41,7 @@ def choose_terms(terms: Any, priority: pd.Series, most: int) -> tuple[list[str],
     if len(priority) <= most:
         return list(priority.index), ""
     kept = np.sort(np.argsort(-priority.to_numpy(), kind="stable")[:most])
-    note = f"\nShowing {most} of {len(priority):,} terms; choose others with terms="
+    note = f"\nShowing {most} of {len(priority):,} terms"
     return list(priority.index[kept]), note
 
 

@@ -1,0 +1,230 @@
+"""Plots hold the numbers that the tables give."""
+
+import io
+import subprocess
+import sys
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bqr_models as bqr
+
+pytestmark = pytest.mark.filterwarnings("ignore::bqr_models.errors.ConvergenceWarning")
+LEVELS = [0.2, 0.5, 0.8]
+SLOPES = ["x", "z", "g[T.b]", "g[T.c]"]
+
+
+@pytest.fixture(autouse=True)
+def closed_afterwards():
+    yield
+    plt.close("all")
+
+
+def quick(formula, data, **options):
+    return bqr.fit(formula, data, draws=200, tune=200, chains=2, random_seed=1, **options)
+
+
+def band(collection, at):
+    """The lower and upper edge of a filled band."""
+    x, y = collection.get_paths()[0].vertices.T
+    return np.array([[y[x == each].min(), y[x == each].max()] for each in at])
+
+
+def ticks(panel):
+    return [text.get_text() for text in panel.get_yticklabels()]
+
+
+def test_coefficients_have_the_adjusted_bands(table):
+    fit = quick("y ~ .", table, quantile=LEVELS)
+    panels, summary = fit.plot_coefficients(prob=0.8).axes, fit.summary(0.8)
+    assert [panel.get_title() for panel in panels] == ["Intercept", *SLOPES]
+    for panel in panels:
+        rows = summary.xs(panel.get_title(), level="term")
+        assert_allclose(panel.lines[0].get_xydata(), np.c_[LEVELS, rows["mean"]])
+        assert_allclose(band(panel.collections[0], LEVELS), rows[["adj_lower", "adj_upper"]])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ g + bs(x, df=4) + z", {"quantile": [0.1, 0.5, 0.9]}),
+        ("np.log(y + 20) ~ g * x + np.log(z)", {"model": "two_piece"}),
+        ("y ~ x + z + g", {"quantile": [0.1, 0.5, 0.9], "response": bqr.Censored(lower=-2)}),
+    ],
+)
+def test_curves_are_predictions_at_typical_values(table, formula, options):
+    table["y"] = table.y.clip(lower=-2)
+    fit = quick(formula, table, **options)
+    (panel,) = fit.plot_quantiles().axes
+    grid = panel.lines[0].get_xdata()
+    rows = pd.DataFrame({"x": grid, "z": table.z.median(), "g": table.g.mode()[0]})
+    points, *bands = panel.collections
+    assert_allclose(points.get_offsets(), np.c_[table.x, table.eval(formula_left(formula))])
+    assert (grid[0], grid[-1]) == (table.x.min(), table.x.max())
+    for level, line, drawn in zip([0.1, 0.5, 0.9], panel.lines, bands, strict=True):
+        assert_allclose(line.get_ydata(), fit.predict(rows, level)[level])
+        assert_allclose(band(drawn, grid), fit.predict_interval(rows, level))
+
+
+def formula_left(formula):
+    return formula.partition("~")[0].replace("np.", "")
+
+
+def test_a_factor_along_the_axis(table):
+    fit = quick("y ~ x + g", table)
+    (panel,) = fit.plot_quantiles("g", at={"x": 2}).axes
+    assert [text.get_text() for text in panel.get_xticklabels()] == ["a", "b", "c"]
+    assert_allclose(panel.lines[0].get_ydata(), fit.predict({"g": list("abc"), "x": [2] * 3})[0.5])
+
+
+def test_a_binary_response_shows_its_probability(table):
+    fit = quick("y ~ x", table.assign(y=np.where(table.y > 2, "yes", "no")), response="binary")
+    (panel,) = fit.plot_quantiles().axes
+    grid, chance = panel.lines[0].get_data()
+    assert_allclose(chance, fit.predict_proba({"x": grid})[0.5])
+    assert panel.get_ylabel() == "Probability that y is yes"
+    assert fit.error_density(0).density.item() == pytest.approx(0.25)
+    with pytest.raises(bqr.InputError, match="binary or censored response hides"):
+        fit.plot_density()
+
+
+def test_forest_of_fits_with_different_terms(table):
+    fits = {"full": quick("y ~ .", table), "small": quick("y ~ g", table, model="max_entropy")}
+    (panel,) = bqr.plot_forest(fits).axes
+    assert ticks(panel) == SLOPES
+    for place, (name, rule) in enumerate([("full", "adjusted"), ("small", "hdi")]):
+        expected, (lines, points) = fits[name].select(rule=rule), panel.collections[2 * place :][:2]
+        mean, height = points.get_offsets().T
+        assert [SLOPES[round(each)] for each in height] == list(expected.index)
+        assert_allclose(mean, expected["mean"])
+        assert_allclose(np.array(lines.get_segments())[..., 0], expected.iloc[:, 2:])
+        assert list((points.get_facecolors() != 1).any(axis=1)) == list(expected.selected)
+    scaled = fits["full"].plot_forest("z", per_sd=True).axes[0].collections[1].get_offsets()
+    assert_allclose(scaled[0, 0], fits["full"].summary()["mean"]["z"] * table.z.std(ddof=0))
+
+
+def test_many_terms_leave_the_clearest():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(100, 120))).add_prefix("x")
+    fit = quick("y ~ .", data.assign(y=4 * data.x119 + rng.normal(size=100)), prior="spike_slab")
+    (panel,), shares = fit.plot_inclusion().axes, fit.select(rule="inclusion").inclusion
+    widths = [bar.get_width() for bar in panel.containers[0]]
+    assert_allclose(widths, shares[ticks(panel)])
+    assert_allclose(sorted(widths), sorted(shares)[-40:])
+    forest = fit.plot_forest()
+    assert "40 of 120" in forest.get_suptitle()
+    assert ticks(forest.axes[0])[-1] == "x119"
+
+
+def test_the_density_is_the_mean_of_scipys(table):
+    fit, errors = quick("y ~ x + g", table, quantile=[0.2, 0.5]), np.linspace(-3, 3, 41)
+    sigma = fit.idata.posterior["sigma"].sel(tau=0.2).values.reshape(-1, 1)
+    expected = stats.laplace_asymmetric.pdf(errors, 0.5, scale=sigma / 0.4).mean(axis=0)
+    assert_allclose(fit.error_density(errors).loc[0.2, "density"], expected)
+    panel = fit.plot_density().axes[0]
+    assert_allclose(panel.lines[0].get_xydata(), fit.error_density().loc[0.2].density.reset_index())
+    heights, edges, _ = panel.patches[0].get_data()
+    counts = np.histogram(table.y - fit.predict()[0.2], edges)[0]
+    assert_allclose(heights * np.diff(edges) * len(table), counts)
+
+
+def test_a_bounded_responses_residuals_are_logits(table):
+    fit = quick("y ~ x", table.assign(y=1 / (1 + np.exp(-table.y / 3))), response=bqr.Bounded(0, 1))
+    mean, figure = fit.summary()["mean"], fit.plot_density()
+    heights, edges, _ = figure.axes[0].patches[0].get_data()
+    counts = np.histogram(table.y / 3 - mean["Intercept"] - mean["x"] * table.x, edges)[0]
+    assert_allclose(heights * np.diff(edges) * len(table), counts)
+    assert figure.get_supxlabel().endswith("logit scale")
+
+
+def test_weights_and_the_mixtures_density(table):
+    fit = quick("y ~ x", table, model="composite", quantiles=LEVELS)
+    summary = fit.summary()
+    for panel, name in zip(fit.plot_weights().axes, ["weight", "component_intercept"], strict=True):
+        rows = summary.loc[[f"{name}[{level}]" for level in LEVELS]]
+        assert_allclose(panel.lines[0].get_xydata(), np.c_[LEVELS, rows["mean"]])
+        ends = np.array(panel.collections[0].get_segments())[..., 1]
+        assert_allclose(ends, rows[["hdi_lower", "hdi_upper"]])
+    below = fit.error_density(np.linspace(-30, 0, 1500)).density
+    assert np.trapezoid(below, below.index) == pytest.approx(0.5, abs=1e-3)
+
+
+def test_traces_are_the_draws(table):
+    fit = quick("y ~ x + z", table, quantile=[0.2, 0.8])
+    panels = fit.plot_trace(["z", "sigma"]).axes
+    assert [each.get_title() for each in panels][1:3] == ["z, τ = 0.8", "sigma, τ = 0.2"]
+    expected = fit.idata.posterior["beta"].sel(tau=0.8, term="z")
+    assert_allclose([line.get_ydata() for line in panels[1].lines], expected)
+    assert len(quick("y ~ 1", table).plot_trace("sigma").axes) == 1
+
+
+def test_traces_mark_divergences(table):
+    fit = quick("y ~ x", table)
+    diverging = fit.idata.posterior["sigma"] * 0 + fit.idata.posterior["draw"] == 17
+    fit.idata["sample_stats"] = diverging.to_dataset(name="diverging")
+    marks = fit.plot_trace("x").axes[0].collections
+    assert [mark.get_offsets()[:, 0].tolist() for mark in marks] == [[17], [17]]
+
+
+def test_the_emvs_path(table):
+    result = bqr.emvs("y ~ .", table)
+    above, below = (figure := result.plot_path()).axes
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["x", "g[T.b]", "2 more"]
+    assert_allclose(above.lines[0].get_ydata(), result.coef_path.x * table.x.std(ddof=0))
+    assert_allclose(below.lines[0].get_xydata(), result.path.criterion.reset_index())
+    assert below.lines[1].get_xdata()[0] == result.spike_variance
+
+
+def test_names_stay_text_and_settings_stay_put(table):
+    data = table.rename(columns={"x": "_x", "z": r"$\nope^$", "y": "$y_$"})
+    data["g"] = "$^" + data.g + "_$"
+    plt.figure()  # settles the backend
+    before = dict(matplotlib.rcParams)
+    fit = quick("`$y_$` ~ .", data, quantile=[0.3, 0.7], prior="spike_slab")
+    kinds = ["coefficients", "quantiles", "inclusion", "density", "trace"]
+    figures = [getattr(fit, f"plot_{kind}")() for kind in kinds] + [fit.plot_quantiles("g")]
+    figures += [bqr.emvs("`$y_$` ~ .", data).plot_path(), bqr.plot_forest({"_$^$": fit})]
+    assert dict(matplotlib.rcParams) == before
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        for figure in figures:  # as mathematics, each of these names would raise
+            figure.savefig(drawn := io.StringIO(), format="svg")
+    for name in [r"$\nope^$", "_x", "g[T.$^b_$]", "_$^$, τ = 0.3"]:
+        assert f">{name}</text>" in drawn.getvalue()
+
+
+def test_a_plot_that_does_not_apply_says_why(table):
+    fit, sample = quick("y ~ x + g", table), quick("y ~ 1", table)
+    for call, reason in [
+        (fit.plot_coefficients, "this fit has one"),
+        (fit.plot_inclusion, "never excludes a term"),
+        (fit.plot_weights, "this model has none"),
+        (sample.plot_forest, "no predictors"),
+        (sample.plot_quantiles, "no predictor"),
+        (lambda: fit.plot_forest("xx"), "Did you mean 'x'"),
+        (lambda: fit.plot_quantiles("z"), "not among the predictors"),
+        (lambda: fit.plot_quantiles(at={"g": "d"}), "has not seen"),
+        (lambda: fit.plot_quantiles("x", at={"x": 1}), "varies along the axis"),
+        (lambda: fit.plot_quantiles(quantile=0.9), "was not fitted"),
+        (lambda: fit.error_density([np.nan]), "finite"),
+        (lambda: bqr.plot_forest([fit]), "dict of fits"),
+    ]:
+        with pytest.raises(bqr.InputError, match=reason):
+            call()
+    assert plt.get_fignums() == []
+
+
+def test_a_notebook_is_left_no_open_figure_to_show_again(table, monkeypatch):
+    fit = quick("y ~ x", table)
+    monkeypatch.setattr(plt, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    assert [len(figure.axes) for figure in (fit.plot_forest(), fit.plot_trace())] == [1, 3]
+    assert plt.get_fignums() == []
+
+
+def test_our_modules_leave_matplotlib_unimported():
+    script = "import sys, bqr_models.figures; assert 'matplotlib' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)
