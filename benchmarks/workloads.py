@@ -16,11 +16,12 @@ class Workload:
     data: pd.DataFrame
     options: dict[str, Any] = field(default_factory=dict)
     model: str = "ald"
+    slow_for_nuts: bool = False
 
 
-def simulated(rows: int, predictors: int) -> pd.DataFrame:
+def simulated(rows: int, predictors: int, seed: int = 0) -> pd.DataFrame:
     """Return independent normal predictors, three of which matter, and t₃ errors."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x = rng.standard_normal((rows, predictors))
     y = x[:, [0, 1, 4]] @ [3, 1.5, 2] + rng.standard_t(3, rows)
     return pd.DataFrame(x).add_prefix("x").assign(y=y)
@@ -36,4 +37,19 @@ WORKLOADS = [
     Workload(f"{name}, τ = {level}", *table, {"quantile": level})
     for name, table in _TABLES.items()
     for level in (0.5, 0.95)
+]
+PROSTATE = "lpsa ~ .", bqr.load_dataset("prostate")
+WORKLOADS += [
+    Workload("Boston, lasso", *BOSTON, {"prior": "lasso"}),
+    Workload("Boston, horseshoe", *BOSTON, {"prior": "horseshoe"}),
+    Workload("prostate, spike-and-slab", *PROSTATE, {"prior": "spike_slab"}),
+    Workload("Boston, composite", *BOSTON, model="composite", slow_for_nuts=True),
+    Workload("prostate, composite L^p", *PROSTATE, model="composite_lp", slow_for_nuts=True),
+    Workload("Boston, L^p", *BOSTON, model="lp"),
+    Workload("prostate, maximum entropy", *PROSTATE, model="max_entropy"),
+    Workload("prostate, two-piece", *PROSTATE, model="two_piece"),
+    Workload("Pima, binary", "diabetes ~ .", bqr.load_dataset("pima"), {"response": "binary"}),
+    Workload(
+        "Mroz, censored", "hours ~ .", bqr.load_dataset("mroz"), {"response": bqr.Censored(lower=0)}
+    ),
 ]

@@ -59,6 +59,7 @@ def _require_comparable(fits: Any) -> None:
     for name, fit in fits.items():
         if not isinstance(fit, Fit):
             raise InputError(f"{name!r} must be a Fit, not {type(fit).__name__}.")
+        fit._regression.design.require_all_rows("Comparing row by row")
     (first, reference), *others = fits.items()
     for name, fit in others:
         if obstacle := _obstacle(reference._regression, fit._regression):

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from bqr_models.errors import DataWarning, InputError, warn
 from bqr_models.fitting import blaming, sample_each, split_settings, warn_of_several
 from bqr_models.inputs import options
 from bqr_models.inputs.frames import row_label
 from bqr_models.kernels.compiling import Floats
-from bqr_models.models.declaration import regression_of
-from bqr_models.models.recipes import recipe_of
+from bqr_models.models.plan import Plan
+from bqr_models.models.recipes import make_plan, recipe_of
 from bqr_models.models.regression import Regression
 from bqr_models.responses import Binary
 from bqr_models.results.fit import Fit
@@ -66,8 +65,9 @@ def cross_validate(
     with single_threaded_blas(), Jobs(executor) as jobs:
         if "quantile" in inspect.signature(factory).parameters:
             own["quantile"] = levels
-        whole = factory(formula, data, **own)
-        regression = regression_of(whole)
+        whole = make_plan(factory, formula, data, **own)
+        regression = whole.regression
+        regression.design.require_all_rows("Cross-validation")
         regression.design.predictors_of(regression.design.frame.head(0))  # refuses pooled terms
         held_out = {
             f"fold {fold + 1}" + f" of repeat {repeat + 1}" * (repeats > 1): rows
@@ -98,18 +98,18 @@ def _deal(regression: Regression, folds: int, rng: np.random.Generator) -> list[
     return [np.sort(order[fold::folds]) for fold in range(folds)]
 
 
-def _without(whole: pm.Model, name: str, rows: np.ndarray) -> pm.Model:
+def _without(whole: Plan, name: str, rows: np.ndarray) -> Plan:
     """Build the model afresh on the other rows, so that it learns nothing from these."""
-    response = regression_of(whole).design.response
+    response = whole.regression.design.response
     kept = np.delete(np.arange(len(response)), rows)
     with blaming(name):
-        model = recipe_of(whole).on_rows(kept).build()
-    if not np.array_equal(regression_of(model).design.response, response.iloc[kept]):
+        plan = recipe_of(whole).on_rows(kept).build()
+    if not np.array_equal(plan.regression.design.response, response.iloc[kept]):
         raise InputError(
             f"The response {response.name!r} depends on which rows it is computed from. Compute it "
             "as a column first."
         )
-    return model
+    return plan
 
 
 def _predictable(fit: Fit, frame: pd.DataFrame, rows: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ import pymc as pm
 from bqr_models import models
 from bqr_models.errors import InputError, suggestion, warn
 from bqr_models.inputs import options
+from bqr_models.models.plan import Plan, plan_of
+from bqr_models.models.recipes import make_plan
 from bqr_models.results.fit import Fit
 from bqr_models.sampling.blas import single_threaded_blas
 from bqr_models.sampling.executors import Jobs
@@ -59,7 +61,7 @@ def sample(
     """
     with Jobs(executor) as jobs:
         idata = start_posterior(
-            model,
+            plan_of(model),
             jobs,
             draws=draws,
             tune=tune,
@@ -83,7 +85,8 @@ def fit(formula: str, data: Any, *, model: str = "ald", **settings: Any) -> Fit:
     formula : str
         A formulaic formula, such as ``"y ~ x + C(g)"`` or ``"y ~ ."``.
     data : DataFrame
-        Or a Polars or Arrow table, or a dict of arrays.
+        Or a Polars or Arrow table, or a dict of arrays. For "ald" it may be a Dask DataFrame,
+        which is never collected.
     model : str
         The name of a factory in `bqr_models.models`.
     **settings
@@ -102,7 +105,7 @@ def fit(formula: str, data: Any, *, model: str = "ald", **settings: Any) -> Fit:
     """
     factory, own, run = split_settings(model, settings)
     with single_threaded_blas():
-        return sample(factory(formula, data, **own), **run)
+        return sample(make_plan(factory, formula, data, **own), **run)
 
 
 def fit_many(
@@ -137,10 +140,10 @@ def fit_many(
     if single or not isinstance(datasets, Iterable):
         raise InputError(f"datasets must be a list of tables, not {type(datasets).__name__}.")
 
-    def built() -> Iterator[pm.Model]:
+    def built() -> Iterator[Plan]:
         for position, data in enumerate(datasets):
             with blaming(f"datasets[{position}]"):
-                yield factory(formula, data, **own)
+                yield make_plan(factory, formula, data, **own)
 
     with single_threaded_blas(), Jobs(executor) as jobs:
         fits = list(sample_each(built(), jobs, generator(random_seed), run))
@@ -167,12 +170,12 @@ def split_settings(
 
 
 def sample_each(
-    built: Iterable[pm.Model], jobs: Jobs, rng: np.random.Generator, run: Mapping[str, Any]
+    built: Iterable[Plan], jobs: Jobs, rng: np.random.Generator, run: Mapping[str, Any]
 ) -> Iterator[Fit]:
     """Yield each model's fit, without its warnings.
 
-    Models are built here and only sampled by the workers, so that errors and warnings about the
-    data reach the user, and PyMC never builds two graphs at once.
+    Plans are made here and only sampled by the workers, so that errors and warnings about the
+    data reach the user.
     """
     run = {**(sample.__kwdefaults__ or {}), **run}
     del run["executor"], run["random_seed"]

@@ -19,6 +19,8 @@ __all__ = [
     "zhao_lian_2016",
 ]
 
+type _Options = dict[str, Any]
+
 
 def huang_chen_2015(formula: str, data: Any, **options: Any) -> pm.Model:
     """Build the regularised composite quantile regression of Huang and Chen (2015).
@@ -26,7 +28,11 @@ def huang_chen_2015(formula: str, data: Any, **options: Any) -> pm.Model:
     It is `models.composite` at nine levels, with Dirichlet(0.1) weights, the lasso, and
     Gamma(0.1, 0.1) priors on 1/σ and the squared penalty.
     """
-    paper = {"prior": priors.Lasso(0.1, 0.1), "sigma_prior": (0.1, 0.1), "standardize": False}
+    paper: _Options = {
+        "prior": priors.Lasso(0.1, 0.1),
+        "sigma_prior": (0.1, 0.1),
+        "standardize": False,
+    }
     return models.composite(formula, data, **paper | options)
 
 
@@ -35,7 +41,7 @@ def alhamzawi_allyas_2017(formula: str, data: Any, **options: Any) -> pm.Model:
 
     It is `models.ald` with `priors.NormalJeffreys`, whose bounds make the paper's prior proper.
     """
-    paper = {"prior": priors.NormalJeffreys(1e-6, 1e8), "standardize": False}
+    paper: _Options = {"prior": priors.NormalJeffreys(1e-6, 1e8), "standardize": False}
     return models.ald(formula, data, **paper | options)
 
 
@@ -45,7 +51,7 @@ def zhao_lian_2016(formula: str, data: Any, **options: Any) -> pm.Model:
     It is `models.ald` with `priors.NarrowSpikeSlab`. The paper finds this posterior's mode along a
     path of spike variances, as `bqr_models.emvs` does; this model fixes that variance at 0.001.
     """
-    paper = {"prior": priors.NarrowSpikeSlab(spike=1e-3), "standardize": False}
+    paper: _Options = {"prior": priors.NarrowSpikeSlab(spike=1e-3), "standardize": False}
     return models.ald(formula, data, **paper | options)
 
 
@@ -55,8 +61,8 @@ def arnroth_2024(formula: str, data: Any, **options: Any) -> pm.Model:
     It is `models.composite_lp` at nine levels, with Dirichlet(0.1) weights, standard Laplace
     slopes, p uniform on (0, 5), and an inverse gamma (0.1, 0.1) prior on σ^p.
     """
-    paper = {"prior": priors.Lasso(penalty=1), "power": (0, 5), "standardize": False}
-    scale = {} if "sigma_prior" in options else {"eta_prior": (0.1, 0.1)}
+    paper: _Options = {"prior": priors.Lasso(penalty=1), "power": (0, 5), "standardize": False}
+    scale: _Options = {} if "sigma_prior" in options else {"eta_prior": (0.1, 0.1)}
     return models.composite_lp(formula, data, **paper | scale | options)
 
 
@@ -66,7 +72,8 @@ def tu_2015_two_piece(formula: str, data: Any, **options: Any) -> pm.Model:
     It is `models.two_piece` in the asymmetric Laplace form, under the first reference prior. For
     the dissertation's normal prior on the mode, pass ``location_prior=(mean, sd)``.
     """
-    return models.two_piece(formula, data, **{"kind": "ald", "reference_prior": 1} | options)
+    paper: _Options = {"kind": "ald", "reference_prior": 1}
+    return models.two_piece(formula, data, **paper | options)
 
 
 def tu_2015_max_entropy(formula: str, data: Any, **options: Any) -> pm.Model:
@@ -75,6 +82,6 @@ def tu_2015_max_entropy(formula: str, data: Any, **options: Any) -> pm.Model:
     It is `models.max_entropy` with a uniform level, the adaptive lasso, and Gamma(0.1, 0.1) priors
     on 1/σ and each squared penalty.
     """
-    paper = {"prior": priors.AdaptiveLasso(0.1, 0.1), "standardize": False}
-    scale = {} if options.get("response") == "binary" else {"sigma_prior": (0.1, 0.1)}
+    paper: _Options = {"prior": priors.AdaptiveLasso(0.1, 0.1), "standardize": False}
+    scale: _Options = {} if options.get("response") == "binary" else {"sigma_prior": (0.1, 0.1)}
     return models.max_entropy(formula, data, **paper | scale | options)

@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 from replication import correlated_normals, run_study
 
-from bqr_models import classical
-from bqr_models.optimize.emvs import emvs
+from bqr_models import classical, emvs
 
 SIGNALS = {
     "sparse": [3, 1.5, 0, 0, 2],

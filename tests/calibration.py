@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 from scipy import stats
 
-from bqr_models.models.declaration import regression_of
+from bqr_models.models.plan import plan_of
 
 #: A correct sampler passes this on one quantity with probability 1 - 1e-5.
 MOST_Z = 4.42
@@ -31,7 +31,7 @@ def calibration_scores(model, sampler, replications=400, tune=150, draws=200, de
 
     The truth comes from `declared`, by default the model itself.
     """
-    regression, declared = regression_of(model), declared or model
+    regression, declared = plan_of(model).regression, declared or model
     variables = [*declared.free_RVs, *declared.deterministics, declared["y"]]
     simulated = pm.draw(variables, replications, random_seed=1, mode="FAST_COMPILE")
     rng, ranks = np.random.default_rng(2), []

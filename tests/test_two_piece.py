@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import bqr_models as bqr
 from bqr_models.models import two_piece
-from bqr_models.models.declaration import regression_of
+from bqr_models.models.plan import plan_of
 from bqr_models.models.reference_priors import AGBeta, BetaPower
 
 # Tu's b(γ) and a(γ), and γ as a function of a real number.
@@ -168,7 +168,7 @@ def test_the_declared_density(kind, base, prior, location_prior):
     model = two_piece(
         "y ~ x", data, kind=kind, base=base, reference_prior=prior, location_prior=location_prior
     )
-    likelihood = regression_of(model).likelihood
+    likelihood = plan_of(model).regression.likelihood
     names = ["intercept", "beta", "sigma", "gamma"]
     plain = pm.model.transform.conditioning.remove_value_transforms(model)
     terms = plain.logp([plain[name] for name in ["y", *names]], sum=False)

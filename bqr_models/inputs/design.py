@@ -18,6 +18,24 @@ from bqr_models.kernels.compiling import Floats
 
 
 @dataclass(frozen=True)
+class Whole:
+    """What is known of all the rows, when a design holds only a sample of them."""
+
+    count: int
+    total_weight: float
+    squared_weight: float
+    mean: Floats  # of each column as the formula gives it, then of the response
+    sd: Floats
+    gram: Floats  # Σ wᵢ² xᵢxᵢ' of the design's columns
+    partitions: Any = None  # the table and its coding, which a saved fit lacks
+
+    def scaling(self, centred: bool, scaled: bool) -> tuple[Floats, Floats]:
+        """Return the centres and scales that `standardise` would find on all the rows."""
+        centre = self.mean * centred
+        return centre, np.hypot(self.sd, self.mean - centre) if scaled else np.ones_like(centre)
+
+
+@dataclass(frozen=True)
 class Design:
     """The rows that a model is fitted to.
 
@@ -35,6 +53,20 @@ class Design:
     standardized: bool
     centre: Floats
     scale: Floats
+    whole: Whole | None = None
+
+    @property
+    def count(self) -> int:
+        """How many rows are fitted."""
+        return self.whole.count if self.whole else len(self.weights)
+
+    def require_all_rows(self, purpose: str) -> None:
+        """Refuse what a sample of partitioned data cannot give."""
+        if self.whole:
+            raise InputError(
+                f"{purpose} needs every row in memory, and this fit is to partitioned data. Fit "
+                "the table in memory, or a sample of it."
+            )
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -54,6 +86,7 @@ class Design:
     def predictors_of(self, data: Any) -> tuple[pd.Index, Floats]:
         """Return the index and `predictors` of new data, or of the fitted rows for None."""
         if data is None:
+            self.require_all_rows("Predicting the fitted rows")
             return self.frame.index, self.predictors
         index, columns = self.encoder.encode(data)
         predictors = columns[self.has_intercept :]
@@ -97,7 +130,7 @@ def build_design(
     )
     used = dict.fromkeys(parsed.columns(parsed.response) + parsed.columns(parsed.predictors))
     frame, row_weights = _usable_rows(
-        take_columns(table, used), _weights(weights, table), na_action
+        take_columns(table, used), read_weights(weights, table), na_action
     )
     check_size(parsed, frame)
     response = evaluate_response(parsed, frame)
@@ -128,7 +161,8 @@ def build_design(
     )
 
 
-def _weights(weights: Any, table: pd.DataFrame) -> Floats:
+def read_weights(weights: Any, table: pd.DataFrame) -> Floats:
+    """Return a weight for each row, from a column's name, an array or None."""
     if weights is None:
         return np.ones(len(table))
     if isinstance(weights, str):

@@ -12,8 +12,18 @@ from bqr_models.errors import InputError, suggestion
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 
 
+def is_partitioned(data: Any) -> bool:
+    """Whether this is a Dask DataFrame, without importing Dask."""
+    return hasattr(type(data), "map_partitions") and hasattr(type(data), "columns")
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """Convert a pandas, Polars or Arrow table, or a mapping of arrays, naming columns by text."""
+    if is_partitioned(data):
+        raise InputError(
+            'A Dask DataFrame can be fitted only by bqr.fit with model="ald". For anything else, '
+            "bring it into memory with .compute()."
+        )
     try:
         if hasattr(data, "to_pandas"):
             data = data.to_pandas()

@@ -4,7 +4,6 @@ The loss at another level differs from the screen's by a term linear in β, so o
 serves a level that is unknown.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 from bqr_models.kernels.approximation import approximate
 from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.distant_rows import GrowingScreen
 from bqr_models.kernels.elementary import expit
 from bqr_models.kernels.exchange import Exchange, consider, new_exchange
 from bqr_models.kernels.exchange_drivers import confirm, open_on_flow
@@ -21,8 +21,8 @@ from bqr_models.kernels.level import Level, current, log_posterior, rise
 from bqr_models.kernels.linalg import add_multiple, copy, dot
 from bqr_models.kernels.prior import PriorState, draw_sigma, record, update_prior
 from bqr_models.kernels.random import Stream, new_stream
-from bqr_models.kernels.rows import Rows
-from bqr_models.kernels.screen import Screen, build_screen, screen_workspace, screened_loss
+from bqr_models.kernels.rows import Rows, Source
+from bqr_models.kernels.screen import Screen, no_rows, screen_workspace, screened_loss
 from bqr_models.kernels.slicing import fails, first_trial, next_trial
 
 
@@ -40,20 +40,31 @@ class _Loss(NamedTuple):
     workspace: Floats
 
 
-def screened_starter(rows: Rows, level: Level, new_prior: Callable[[], PriorState]) -> Starter:
+def screened_starter(source: Source, level: Level, new_prior: Callable[[], PriorState]) -> Starter:
     """Prepare chains of screened moves, which share one screen."""
-    near, size = approximate(rows, level.value, new_prior()), len(rows.columns)
-    screen = build_screen(rows, level.value, near.centre, near.factor)
-    totals = rows.columns @ rows.weights, rows.weights @ rows.response, rows.weights.sum()
+    near = approximate(source, level.value, new_prior())
+    shared, size = GrowingScreen(source, level.value, near), len(near.centre)
+    rows = source if isinstance(source, Rows) else no_rows(size)
+    totals = rows.columns @ rows.weights, rows.weights @ rows.response, source.total_weight
 
     def start(rng: np.random.Generator) -> Chain:
         prior, coefficients = new_prior(), near.dispersed(rng)
-        parameters = level.first_parameters(rng, coefficients)
-        state = np.full(1, np.nan), np.empty(size), screen_workspace(size)
-        loss = _Loss(rows, screen, near.slope, *totals, *state)
+        parameters, stream = level.first_parameters(rng, coefficients), new_stream(rng)
+        held = np.full(1, np.nan), np.empty(size), screen_workspace(size)
         moves = new_flow(near.centre, near.curvature, near.slope.copy()), new_exchange(prior, 0)
-        arguments = new_stream(rng), loss, level, prior, *moves, coefficients, parameters
-        return Chain(functools.partial(_run, *arguments), watched=slice(size + 2 * level.unknown))
+        state = prior, *moves, coefficients, parameters
+
+        def run(out: Floats, tuning: bool) -> None:
+            def sweeps(screen: Screen) -> None:
+                loss = _Loss(rows, screen, near.slope, *totals, *held)
+                _run(stream, loss, level, *state, out, tuning)
+
+            if rows is source:
+                sweeps(shared.screen)
+            else:
+                shared.run(sweeps, (stream, held, state), held[-1])
+
+        return Chain(run, watched=slice(size + 2 * level.unknown))
 
     return start
 

@@ -70,7 +70,7 @@ def _refine(
     for _ in range(_MOST_STEPS):
         root = _root(precision)
         averaged = functools.partial(_averaged_loss, level, centre, widening * _inverse(root).T)
-        loss, gradient, curvature = total(source.map(averaged))
+        loss, gradient, curvature = source.gather(averaged, total)
         sigma = (loss + prior.sigma_rate) / (total_weight + prior.sigma_shape)
         fresh = curvature / sigma + np.diag(prior_precision)
         # Mixing in the last value stops a direction with few rows near the plane from swinging.

@@ -78,7 +78,9 @@ def _cache_for(function: Callable[..., Any]) -> Iterator[None]:
 @functools.cache
 def _fingerprint(module_name: str) -> str:
     module = sys.modules[module_name]
-    origins = {str(getattr(value, "__module__", "")) for value in vars(module).values()}
+    # Asking a lazy module for any attribute may set off its imports.
+    values = [value for value in vars(module).values() if not inspect.ismodule(value)]
+    origins = {str(getattr(value, "__module__", "")) for value in values}
     imported = sorted(name for name in origins - {module_name} if name.startswith(__package__))
     try:
         source = inspect.getsource(module)

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from bqr_models.kernels.compiling import Floats
 
 _BATCH = 8192
@@ -16,8 +18,8 @@ class Source(Protocol):
     def total_weight(self) -> float:
         """The sum of the weights."""
 
-    def map[T](self, function: Callable[["Rows"], T]) -> list[T]:
-        """Apply `function` to every batch, in one pass."""
+    def gather[T](self, function: Callable[["Rows"], T], combine: Callable[[list[T]], T]) -> T:
+        """Apply `function` to every batch in one pass, and `combine` the results in any grouping."""
 
     def sample(self) -> "Rows":
         """Return enough rows for a first fit, which may be all of them."""
@@ -40,9 +42,13 @@ class Rows(NamedTuple):
         for start in range(0, len(self.response), _BATCH):
             yield Rows(*(array[..., start : start + _BATCH] for array in self))
 
-    def map[T](self, function: Callable[["Rows"], T]) -> list[T]:
-        """Apply `function` to every batch."""
-        return [function(batch) for batch in self.batches()]
+    def gather[T](self, function: Callable[["Rows"], T], combine: Callable[[list[T]], T]) -> T:
+        """Apply `function` to every batch, and `combine` the results."""
+        return combine([function(batch) for batch in self.batches()])
+
+    def score_gram(self) -> Floats:
+        """Return Σ wᵢ² xᵢxᵢ'."""
+        return np.sum([(scores := x * w) @ scores.T for x, _, w in self.batches()], axis=0)
 
     def sample(self) -> "Rows":
         """Return evenly spaced rows, or all of them if there are not many."""

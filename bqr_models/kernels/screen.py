@@ -38,9 +38,8 @@ def build_screen(
 ) -> Screen:
     """Sort the rows within `radius`; by default those that a chain near the centre will need."""
     radius = radius or 2 * math.sqrt(len(centre)) + 10
-    parts = source.map(functools.partial(_near_rows, level, centre, factor, radius))
-    loss, gradient = total([part[:2] for part in parts])
-    table = np.hstack([part[2] for part in parts])
+    near = functools.partial(_near_rows, level, centre, factor, radius)
+    loss, gradient, table = source.gather(near, _joined)
     table = table.take(np.argsort(table[0], kind="stable"), axis=1)
     whitener = np.linalg.inv(factor)
     return Screen(level, centre, whitener, loss, gradient, radius, table[0], table[2:], table[1])
@@ -56,6 +55,26 @@ def _near_rows(
     kept = np.flatnonzero(threshold <= radius)
     weighted = np.vstack([residual[kept], columns[:, kept]]) * weights[kept]
     return slope @ residual, -(columns @ slope), np.vstack([threshold[kept], weighted])
+
+
+def _joined(parts: list[tuple[float, Floats, Floats]]) -> tuple[float, Floats, Floats]:
+    return *total([part[:2] for part in parts]), np.hstack([part[2] for part in parts])
+
+
+def no_rows(size: int) -> Rows:
+    """Return what `screened_loss` takes in place of rows that are not in memory."""
+    return Rows(np.empty((size, 0)), np.empty(0), np.empty(0))
+
+
+def losses_at(source: Source, level: float, draws: Floats) -> Floats:
+    """Return the check loss at each row of `draws`, after one pass."""
+    centre, size = draws.mean(axis=0), draws.shape[1]
+    covariance = np.atleast_2d(np.cov(draws.T))
+    factor = np.linalg.cholesky(covariance + np.diag(1e-6 * np.diag(covariance) + 1e-24))
+    radius = np.linalg.norm(np.linalg.solve(factor, (draws - centre).T), axis=0).max()
+    screen = build_screen(source, level, centre, factor, 1.01 * radius + 1)
+    gradient, workspace = np.empty(size), screen_workspace(size)
+    return np.array([screened_loss(screen, no_rows(size), x, gradient, workspace) for x in draws])
 
 
 def screen_workspace(size: int) -> Floats:

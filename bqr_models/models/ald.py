@@ -5,24 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from bqr_models.inputs import options
-from bqr_models.inputs.design import build_design
 from bqr_models.inputs.historical import with_history
+from bqr_models.inputs.partitions.design import build_any_design
 from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.level import Level
 from bqr_models.models import cautions
 from bqr_models.models.ald_family import STARTERS, LaplaceLikelihood
-from bqr_models.models.declaration import declare_model
-from bqr_models.models.recipes import recorded
+from bqr_models.models.recipes import factory
 from bqr_models.models.regression import Draws, Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
 from bqr_models.responses import Response, as_response
 
 
-@recorded
+@factory
 def ald(
     formula: str,
     data: Any,
@@ -37,7 +35,7 @@ def ald(
     intercept_prior: tuple[float, float] | None = None,
     sigma_prior: tuple[float, float] | None = None,
     na_action: str = "drop",
-) -> pm.Model:
+) -> Regression:
     """Build a Bayesian quantile regression (Yu and Moyeed 2001).
 
     The τ-quantile of y is μ = intercept + x'β, under the working likelihood
@@ -48,7 +46,8 @@ def ald(
     formula : str
         A formulaic formula, such as ``"np.log(y) ~ x + C(g) + bs(z, df=5)"``.
     data : DataFrame
-        Or a Polars or Arrow table, or a dict of arrays.
+        Or a Polars or Arrow table, or a dict of arrays. `bqr_models.fit` also takes a Dask
+        DataFrame.
     quantile : float or sequence of float
         The level τ. Several levels are fitted independently, along the dimension ``tau``.
     prior : str or Prior
@@ -89,10 +88,12 @@ def ald(
     """
     likelihood, prior = AsymmetricLaplace(options.levels("quantile", quantile)), as_prior(prior)
     response = as_response(response)
-    design = build_design(
+    design = build_any_design(
         formula, data, weights=weights, na_action=na_action, standardize=standardize
     )
-    regression = build_regression(
+    if response != Response() or historical is not None:
+        design.require_all_rows("A response that is not continuous, or a power prior,")
+    return build_regression(
         design,
         likelihood,
         prior,
@@ -101,7 +102,6 @@ def ald(
         intercept_prior=intercept_prior,
         sigma_prior=sigma_prior,
     )
-    return declare_model(regression)
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class AsymmetricLaplace(LaplaceLikelihood):
     def starters(self, regression: Regression, sampler: str) -> list[Starter]:
         if not regression.response.conjugate:
             return [self.marginal_starter(regression, level) for level in self.levels]
-        rows = regression.rows()
+        rows: Any = regression.source()
         return [
             STARTERS[sampler](rows, Level(level), regression.prior_state) for level in self.levels
         ]
@@ -141,8 +141,8 @@ class AsymmetricLaplace(LaplaceLikelihood):
         location = regression.mean_location(draws, rows.columns[regression.design.has_intercept :])
         if (counted := regression.response.scoring_rows(location)) is None:
             return None
-        parts = rows._replace(weights=rows.weights * counted).batches()
-        gram = np.sum([(scores := x * w) @ scores.T for x, _, w in parts], axis=0)
+        whole = regression.design.whole
+        gram = whole.gram if whole else rows._replace(weights=rows.weights * counted).score_gram()
         return level * (1 - level) * gram / (draws["sigma"].mean() / regression.scale) ** 2
 
     def cautions(self, regression: Regression, posteriors: list[Draws]) -> list[str]:

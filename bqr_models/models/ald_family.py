@@ -42,8 +42,7 @@ class LaplaceLikelihood(Likelihood):
         family, *given = response.distribution(
             location(design.predictors), sigma, level, design.weights
         )
-        observed = np.broadcast_to(regression.observed, (*batch, len(regression.observed)))
-        family("y", *given, observed=observed, dims=(*regression.batch, "obs"))
+        family("y", *given, observed=regression.declared_response(), dims=regression.dims("y"))
         if past := regression.history:
             mu = location(past.columns[design.has_intercept :])
             family, *given = response.distribution(mu, sigma, level, past.weights)
@@ -51,6 +50,8 @@ class LaplaceLikelihood(Likelihood):
             pm.Potential("power_prior", pm.logp(earlier, past.response).sum())
 
     def samplers(self, regression: Regression) -> tuple[str, ...]:
+        if regression.design.whole:
+            return ("screened",)
         if not regression.response.conjugate:
             return ("gibbs", "nuts")
         size, rows = regression.design.columns.shape

@@ -13,7 +13,7 @@ _WILD_SHARE = 0.9
 
 def thin_tail(design: Design, level: float) -> str | None:
     """Notice that too few rows lie beyond the quantile to locate it."""
-    size, rows = design.columns.shape
+    size, rows = len(design.columns), design.count
     tail = min(level, 1 - level)
     needed = max(_FEWEST_BEYOND, size / 2 if tail < 0.25 else 0)
     if rows * tail >= needed - 1e-9:
@@ -26,18 +26,19 @@ def thin_tail(design: Design, level: float) -> str | None:
 
 
 def _thin_weights(design: Design, level: float, needed: float) -> str | None:
-    weights = design.weights
-    total = weights.sum()
+    weights, whole = design.weights, design.whole
+    total = whole.total_weight if whole else weights.sum()
+    squares = whole.squared_weight if whole else weights @ weights
     if total < needed - 1e-9:
         cause = f"add up to {total:.3g}"
         remedy = "Unless that is meant, divide them by their mean"
-    elif (effective := total**2 / (weights @ weights)) < needed - 1e-9:  # Kish's sample size
+    elif (effective := total**2 / squares) < needed - 1e-9:  # Kish's sample size
         cause = f"are so uneven that they count as {effective:.3g} rows"
         remedy = "Trim the largest"
     else:
         return None
     return (
-        f"The weights of the {len(weights):,} rows {cause}, where the {level:g} quantile needs "
+        f"The weights of the {design.count:,} rows {cause}, where the {level:g} quantile needs "
         f"{needed:.0f}. Its estimates and intervals are unreliable. {remedy}."
     )
 
@@ -46,7 +47,7 @@ def wild_row(design: Design, residuals: Floats, level: float) -> str | None:
     """Notice that a few rows set σ, which widens the posterior and pulls it off the quantile."""
     loss = design.weights * residuals * (level - (residuals < 0))
     few = 1 + len(loss) // 100
-    if len(loss) < _FEWEST_FOR_OUTLIERS:
+    if len(loss) < _FEWEST_FOR_OUTLIERS or design.whole:
         return None
     share = np.partition(loss, -few)[-few:].sum() / max(loss.sum(), 1e-300)
     if share < _WILD_SHARE:

@@ -1,28 +1,27 @@
 """Composite quantile and L^p-quantile regression."""
 
 import dataclasses
+import inspect
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from bqr_models.errors import DataWarning, InputError, warn
 from bqr_models.inputs import options
 from bqr_models.inputs.design import build_design
 from bqr_models.kernels.compiling import Floats
-from bqr_models.models.declaration import declare_model
 from bqr_models.models.mixture import MixtureErrors
 from bqr_models.models.powers import as_power
-from bqr_models.models.recipes import recorded
+from bqr_models.models.recipes import factory
 from bqr_models.models.regression import Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
 
 MOST_COMPONENTS = 99
 
 
-@recorded
+@factory
 def composite(
     formula: str,
     data: Any,
@@ -34,7 +33,7 @@ def composite(
     intercept_prior: tuple[float, float] | None = None,
     sigma_prior: tuple[float, float] | None = None,
     na_action: str = "drop",
-) -> pm.Model:
+) -> Regression:
     """Build a composite quantile regression (Huang and Chen 2015).
 
     y has the density Σₖ wₖ ALD(y | αₖ + x'β, σ, τₖ), with w ~ Dirichlet. The mixture adapts to the
@@ -62,7 +61,7 @@ def composite(
         With ``beta``, ``sigma``, and along the dimension ``component`` the ``weight`` and the αₖ as
         ``component_intercept``. A `Fit` adds the mixture's median as ``intercept``.
     """
-    return composite_lp(
+    return inspect.unwrap(composite_lp)(
         formula,
         data,
         quantiles=quantiles,
@@ -76,7 +75,7 @@ def composite(
     )
 
 
-@recorded
+@factory
 def composite_lp(
     formula: str,
     data: Any,
@@ -90,7 +89,7 @@ def composite_lp(
     sigma_prior: tuple[float, float] | None = None,
     eta_prior: tuple[float, float] | None = None,
     na_action: str = "drop",
-) -> pm.Model:
+) -> Regression:
     """Build a composite L^p-quantile regression (Arnroth 2024).
 
     y has the density Σₖ wₖ SEPD(y | αₖ + x'β, σ, τₖ, p). `Fit.predict` returns the ordinary
@@ -124,15 +123,16 @@ def composite_lp(
         )
         design = build_design(f"{formula} + 1", data, na_action=na_action, standardize=standardize)
     likelihood = MixtureErrors(levels, concentration, powers)
-    priors = {"intercept_prior": intercept_prior, "sigma_prior": sigma_prior}
-    regression = build_regression(design, likelihood, prior, **priors)
+    regression = build_regression(
+        design, likelihood, prior, intercept_prior=intercept_prior, sigma_prior=sigma_prior
+    )
     mean, sd = regression.intercept_prior
     means = np.full(len(levels), mean)
     if intercept_prior is None:
         residuals = _pilot_residuals(regression)
         means, sd = np.quantile(residuals, levels), float(residuals.std())
     likelihood = dataclasses.replace(likelihood, intercept_means=tuple(means), intercept_sd=sd)
-    return declare_model(dataclasses.replace(regression, likelihood=likelihood))
+    return dataclasses.replace(regression, likelihood=likelihood)
 
 
 def _levels(quantiles: Any) -> tuple[float, ...]:

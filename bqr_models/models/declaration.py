@@ -1,7 +1,6 @@
-"""Declaring a regression to PyMC, and finding it again in the model."""
+"""Declaring to PyMC the parameters that most models share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,51 +9,9 @@ import pytensor.tensor as pt
 
 from bqr_models.distributions.scale_prior import ScalePrior
 from bqr_models.distributions.transforms import Standardised
-from bqr_models.errors import InputError
 from bqr_models.kernels.compiling import Floats
 from bqr_models.models.regression import Regression
 from bqr_models.priors.base import Slopes
-
-
-@dataclass(frozen=True)
-class _Declared:
-    regression: Regression
-    variables: frozenset[str]
-
-
-def declare_model(regression: Regression) -> pm.Model:
-    """Build the model, which remembers the regression that it declares."""
-    coords: dict[str, Any] = (
-        regression.prior.coords(regression.design) if regression.design.terms else {}
-    )
-    if regression.batch:
-        coords["tau"] = regression.likelihood.levels
-    with pm.Model(coords=coords, model=None) as model:
-        model.add_coord("obs", length=len(regression.observed))
-        regression.likelihood.declare(regression)
-    model._bqr_declared = _Declared(regression, frozenset(_density_terms(model)))
-    return model
-
-
-def regression_of(model: pm.Model) -> Regression:
-    """Return the regression that a factory's model declares."""
-    if not isinstance(model, pm.Model):
-        raise InputError(f"Expected a model from bqr.models, not {type(model).__name__}.")
-    if not hasattr(model, "_bqr_declared"):
-        raise InputError(
-            "This model did not come straight from a factory in bqr.models (a copy, pm.do and "
-            "pm.observe each make a new one), so its conditionals are unknown. Use pm.sample()."
-        )
-    return model._bqr_declared.regression
-
-
-def additions(model: pm.Model) -> list[str]:
-    """Name the variables and potentials that the user has added to a factory's model."""
-    return [name for name in _density_terms(model) if name not in model._bqr_declared.variables]
-
-
-def _density_terms(model: pm.Model) -> list[str]:
-    return [variable.name for variable in [*model.basic_RVs, *model.potentials]]
 
 
 def declare_sigma(regression: Regression, typical: float) -> Any:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
 
@@ -18,14 +17,14 @@ from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.marginal_sweep import Marginal, marginal_starter
 from bqr_models.kernels.sepd_loss import sepd_loss
 from bqr_models.models.ald import AsymmetricLaplace
-from bqr_models.models.declaration import declare_location, declare_model
+from bqr_models.models.declaration import declare_location
 from bqr_models.models.powers import Power, as_power
-from bqr_models.models.recipes import recorded
+from bqr_models.models.recipes import factory
 from bqr_models.models.regression import Draws, Likelihood, Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
 
 
-@recorded
+@factory
 def lp(
     formula: str,
     data: Any,
@@ -38,7 +37,7 @@ def lp(
     sigma_prior: tuple[float, float] | None = None,
     eta_prior: tuple[float, float] | None = None,
     na_action: str = "drop",
-) -> pm.Model:
+) -> Regression:
     """Build an L^p-quantile regression (Arnroth 2024).
 
     y is `bqr_models.distributions.SEPD` about μ = intercept + x'β, the value that minimises
@@ -71,8 +70,9 @@ def lp(
     if powers.lowest == powers.highest == 1:
         likelihood, sigma_prior = AsymmetricLaplace(levels), powers.eta_prior or sigma_prior
     design = build_design(formula, data, na_action=na_action, standardize=standardize)
-    priors = {"intercept_prior": intercept_prior, "sigma_prior": sigma_prior}
-    return declare_model(build_regression(design, likelihood, prior, **priors))
+    return build_regression(
+        design, likelihood, prior, intercept_prior=intercept_prior, sigma_prior=sigma_prior
+    )
 
 
 @dataclass(frozen=True)
@@ -102,13 +102,9 @@ class PowerErrors(Likelihood):
     def declare(self, regression: Regression) -> None:
         level = np.array(self.levels)[:, None] if regression.batch else np.float64(self.levels[0])
         power, sigma = self.power.declare(regression)
-        mu, shape = (
-            declare_location(regression, sigma),
-            (*np.shape(level)[:1], len(regression.observed)),
-        )
+        mu = declare_location(regression, sigma)
         given = mu, pt.shape_padright(sigma), level, pt.shape_padright(power)
-        observed = np.broadcast_to(regression.observed, shape)
-        SEPD("y", *given, observed=observed, dims=(*regression.batch, "obs"))
+        SEPD("y", *given, observed=regression.declared_response(), dims=regression.dims("y"))
 
     def samplers(self, regression: Regression) -> tuple[str, ...]:
         return ("gibbs", "nuts")

@@ -15,14 +15,13 @@ from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.level import unknown_level
 from bqr_models.models.ald_family import STARTERS, LaplaceLikelihood, sigma_of
-from bqr_models.models.declaration import declare_model
-from bqr_models.models.recipes import recorded
+from bqr_models.models.recipes import factory
 from bqr_models.models.regression import Draws, Regression, build_regression
 from bqr_models.priors.base import Prior, as_prior
 from bqr_models.responses import Response, as_response
 
 
-@recorded
+@factory
 def max_entropy(
     formula: str,
     data: Any,
@@ -34,7 +33,7 @@ def max_entropy(
     intercept_prior: tuple[float, float] | None = None,
     sigma_prior: tuple[float, float] | None = None,
     na_action: str = "drop",
-) -> pm.Model:
+) -> Regression:
     """Build the maximum entropy quantile regression of Tu (2015, chapter 4).
 
     The errors are asymmetric Laplace, τ(1-τ)/σ · exp(-ρ(ε)/σ), with the level τ unknown. With an
@@ -62,9 +61,13 @@ def max_entropy(
     a, b = (options.number("quantile_prior's shape", shape, above=0) for shape in (a, b))
     prior, response = as_prior(prior), as_response(response).with_unknown_level()
     design = build_design(formula, data, na_action=na_action, standardize=standardize)
-    priors = {"intercept_prior": intercept_prior, "sigma_prior": sigma_prior}
-    return declare_model(
-        build_regression(design, UnknownLevel((a, b)), prior, response=response, **priors)
+    return build_regression(
+        design,
+        UnknownLevel((a, b)),
+        prior,
+        response=response,
+        intercept_prior=intercept_prior,
+        sigma_prior=sigma_prior,
     )
 
 

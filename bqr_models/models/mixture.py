@@ -1,6 +1,7 @@
 """The likelihood of the composite models."""
 
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class MixtureErrors(Likelihood):
     """A Dirichlet-weighted mixture of skewed exponential power errors, one to each level."""
 
     reported = ("sigma", "power", "weight", "component_intercept")
+    vectors = MappingProxyType({"weight": "component", "component_intercept": "component"})
     switches_labels = True
     components: tuple[float, ...]
     concentration: float
@@ -50,8 +52,10 @@ class MixtureErrors(Likelihood):
     def _is_laplace(self) -> bool:
         return self.power.lowest == self.power.highest == 1
 
+    def coords(self) -> dict[str, tuple[Any, ...]]:
+        return {"component": self.components}
+
     def declare(self, regression: Regression) -> None:
-        pm.modelcontext(None).add_coord("component", self.components)
         power, sigma = self.power.declare(regression)
         at_centre, departure = declare_slopes(regression, sigma)
         levels, sd = np.array(self.components), self.intercept_sd * regression.scale

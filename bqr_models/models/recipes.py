@@ -15,8 +15,11 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
 from bqr_models.errors import DataWarning
+from bqr_models.inputs.design import Whole
 from bqr_models.inputs.frames import as_frame, plain_columns, take_columns
-from bqr_models.models.declaration import regression_of
+from bqr_models.inputs.partitions.design import Sampled
+from bqr_models.models.plan import Plan
+from bqr_models.models.regression import Regression
 
 # What each of these options came to, given the regression and what was passed. The default that a
 # name or None stands for may change in a later release.
@@ -49,11 +52,13 @@ class Recipe:
     formula: str
     data: pd.DataFrame
     options: dict[str, Any]
+    whole: Whole | None = None  # if `data` is only a sample
 
-    def build(self) -> pm.Model:
+    def build(self) -> Plan:
         """Call the factory again, without repeating its warnings about the data."""
         with warnings.catch_warnings(action="ignore", category=DataWarning):
-            return self.factory(self.formula, self.data, **self.options)
+            data = Sampled(self.data, self.whole) if self.whole else self.data
+            return make_plan(self.factory, self.formula, data, **self.options)
 
     def on_rows(self, rows: np.ndarray) -> Self:
         """Keep some of the rows, with their weights."""
@@ -63,31 +68,35 @@ class Recipe:
         return dataclasses.replace(self, data=self.data.iloc[rows], options=options)
 
 
-def recorded[**P](factory: Callable[P, pm.Model]) -> Callable[P, pm.Model]:
-    """Make a factory's models remember their options, for `recipe_of`."""
-    parameters = inspect.signature(factory).parameters.values()
-    defaults = {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
+def factory[**P](describe: Callable[P, Regression]) -> Callable[P, pm.Model]:
+    """Turn a function that describes a regression into one that returns its ``pm.Model``."""
 
-    @functools.wraps(factory)
-    def recording(*arguments: P.args, **given: P.kwargs) -> pm.Model:
-        model = factory(*arguments, **given)
-        regression, options = regression_of(model), {}
-        for name, default in defaults.items():
-            value = given.get(name, default)
-            if name in _RESOLVED:
-                value = _RESOLVED[name](regression, value)
-            elif isinstance(value, list | np.ndarray):  # the caller may change it later
-                value = np.asarray(value).tolist()
-            options[name] = value
-        model._bqr_call = recording, options
-        return model
+    @functools.wraps(describe)
+    def declare(*arguments: P.args, **given: P.kwargs) -> pm.Model:
+        return make_plan(declare, *arguments, **given).model
 
-    return recording
+    declare.__annotations__ = describe.__annotations__ | {"return": pm.Model}
+    vars(declare)["__signature__"] = inspect.signature(describe).replace(return_annotation=pm.Model)
+    return declare
 
 
-def recipe_of(model: pm.Model) -> Recipe:
-    """Return the call that builds a factory's model again, without any additions."""
-    design, (factory, options) = regression_of(model).design, model._bqr_call
+def make_plan(factory: Callable[..., pm.Model], /, *arguments: Any, **given: Any) -> Plan:
+    """Do a factory's work short of declaring the model, and note what each option came to."""
+    describe = inspect.unwrap(factory)
+    regression, options = describe(*arguments, **given), {}
+    for name, value in (describe.__kwdefaults__ | given).items():
+        if name in _RESOLVED:
+            options[name] = _RESOLVED[name](regression, value)
+        elif name in describe.__kwdefaults__:  # a copy, since the caller may change it later
+            options[name] = (
+                np.asarray(value).tolist() if isinstance(value, list | np.ndarray) else value
+            )
+    return Plan(regression, factory, options)
+
+
+def recipe_of(plan: Plan) -> Recipe:
+    """Return the call that makes a plan again."""
+    design, options = plan.regression.design, plan.options
     data = design.frame.copy(deep=False)
     if isinstance(weights := options.get("weights"), str) and weights not in data:
         data[weights] = design.weights
@@ -95,4 +104,4 @@ def recipe_of(model: pm.Model) -> Recipe:
     for token in tokenize(design.formula):
         if token.kind is Token.Kind.NAME and token.token != "." and token.token not in data:
             data[token.token] = False
-    return Recipe(factory, design.formula, data, options)
+    return Recipe(plan.factory, design.formula, data, options, design.whole)

@@ -12,16 +12,23 @@ import numpy as np
 from bqr_models.errors import InputError
 from bqr_models.inputs import options
 from bqr_models.inputs.design import Design
+from bqr_models.inputs.partitions.design import working_rows
 from bqr_models.inputs.scaling import standardise
 from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats, callback
 from bqr_models.kernels.prior import UPDATE_SIGNATURE, PriorState
-from bqr_models.kernels.rows import Rows
+from bqr_models.kernels.rows import Rows, Source
 from bqr_models.priors.base import Prior
 from bqr_models.responses.continuous import Response
 
 #: Draws of each variable in the user's units, with the sample dimensions first.
 type Draws = Mapping[str, Floats]
+
+
+def coefficient_draws(draws: Draws) -> Floats:
+    """Return the intercept and slopes, of shape (coefficient, chain, draw)."""
+    blocks = [np.atleast_3d(draws[name]) for name in ("intercept", "beta") if name in draws]
+    return np.ascontiguousarray(np.moveaxis(np.concatenate(blocks, axis=2), 2, 0))
 
 
 class Likelihood(ABC):
@@ -30,6 +37,8 @@ class Likelihood(ABC):
     title: ClassVar[str]
     #: The variables that a summary lists after the coefficients.
     reported: ClassVar[tuple[str, ...]] = ("sigma",)
+    #: The dimension of each of those that is a vector.
+    vectors: ClassVar[Mapping[str, str]] = {}
     #: Whether the posterior mean of its parameters can lie far from every draw.
     switches_labels: ClassVar[bool] = False
 
@@ -47,6 +56,10 @@ class Likelihood(ABC):
     def levels(self) -> tuple[float, ...]:
         """The fixed quantile levels, each with a posterior of its own. Empty if there are none."""
         return ()
+
+    def coords(self) -> dict[str, tuple[Any, ...]]:
+        """Return the labels along the dimensions that it adds to the model."""
+        return {"tau": self.levels} if len(self.levels) > 1 else {}
 
     @abstractmethod
     def declare(self, regression: Regression) -> None:
@@ -128,6 +141,19 @@ class Regression:
         """The dimension that several levels add to every variable."""
         return ("tau",) if len(self.likelihood.levels) > 1 else ()
 
+    def coords(self) -> dict[str, tuple[Any, ...]]:
+        """Return the labels along each dimension of the parameters."""
+        return (
+            self.prior.coords(self.design) if self.design.terms else {}
+        ) | self.likelihood.coords()
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        """Return the dimensions of a variable."""
+        own = {"beta": "term", "y": "obs", **self.prior.sampled, **self.likelihood.vectors}.get(
+            name
+        )
+        return (*self.batch, own) if own else self.batch
+
     def rows(self) -> Rows:
         """Return the data as kernels take them."""
         response = (self.response.latent(self.all_observed()) - self.centre) / self.scale
@@ -135,6 +161,19 @@ class Regression:
         if past := self.history:
             columns, weights = np.hstack([columns, past.columns]), np.append(weights, past.weights)
         return Rows(columns, response, weights)
+
+    def source(self) -> Source:
+        """Return those rows, or if they are only a sample, the way to all of them."""
+        rows = self.rows()
+        return (
+            working_rows(self.design, self.centre, self.scale, rows) if self.design.whole else rows
+        )
+
+    def declared_response(self) -> Floats:
+        """Return the observed ``y``, which each level sees."""
+        return np.broadcast_to(
+            self.observed, (len(self.likelihood.levels),) * len(self.batch) + self.observed.shape
+        )
 
     def all_observed(self) -> Floats:
         """Return the observed response of each of those rows."""
@@ -195,6 +234,12 @@ class Regression:
         beta = draws["beta"] if self.design.terms else np.empty((*draws["intercept"].shape, 0))
         return draws.get("intercept", 0.0) + beta @ self.design.centre, beta * self.design.scale
 
+    def working_coefficients(self, draws: Draws) -> Floats:
+        """Return the coefficients of the design's columns on the working scale, as (draw, column)."""
+        height, slopes = self.centred_coefficients(draws)
+        blocks = [height[..., None] - self.centre] * self.design.has_intercept + [slopes]
+        return np.concatenate(blocks, axis=-1).reshape(height.size, -1) / self.scale
+
     def mean_location(self, draws: Draws, predictors: Floats) -> Floats:
         """Return the posterior mean of intercept + x'β."""
         height, slopes = self.centred_coefficients(draws)
@@ -223,6 +268,9 @@ def build_regression(
         centre, scale, spread = (0.0, size, 1.0) if design.standardized else (0.0, 1.0, size)
         if sigma_prior is not None:
             raise InputError("sigma_prior does not apply: a binary response fixes σ.")
+    elif design.whole:
+        centres, scales = design.whole.scaling(design.has_intercept, design.standardized)
+        centre, scale, spread = centres[-1], scales[-1], design.whole.sd[-1] / scales[-1]
     else:
         working = response.latent(observed).copy()
         centre, scale = standardise(

@@ -22,15 +22,15 @@ from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.two_piece_laplace import laplace_starter
 from bqr_models.kernels.two_piece_moves import Skew
 from bqr_models.kernels.two_piece_normal import normal_starter
-from bqr_models.models.declaration import declare_location, declare_model, declare_slopes
+from bqr_models.models.declaration import declare_location, declare_slopes
 from bqr_models.models.flat_slopes import FlatSlopes
 from bqr_models.models.propriety import require_proper_scale, require_proper_skew
-from bqr_models.models.recipes import recorded
+from bqr_models.models.recipes import factory
 from bqr_models.models.reference_priors import AGBeta, BetaPower, MassPrior, on_mass
 from bqr_models.models.regression import Draws, Likelihood, Regression, build_regression
 
 
-@recorded
+@factory
 def two_piece(
     formula: str,
     data: Any,
@@ -41,7 +41,7 @@ def two_piece(
     reference_prior: int | str | AGBeta | BetaPower = 1,
     location_prior: tuple[float, float] | None = None,
     na_action: str = "drop",
-) -> pm.Model:
+) -> Regression:
     """Build a two-piece location-scale model with an objective prior (Tu 2015, chapter 2).
 
     The response follows `bqr_models.distributions.TwoPiece`, with the mode μ = intercept + x'β,
@@ -108,7 +108,7 @@ def two_piece(
     )
     if location_prior is None:
         regression = dataclasses.replace(regression, intercept_prior=(0.0, math.inf))
-    return declare_model(regression)
+    return regression
 
 
 @dataclass(frozen=True)

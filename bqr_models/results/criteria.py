@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
@@ -14,6 +13,7 @@ from scipy.special import logsumexp
 
 from bqr_models.errors import InputError
 from bqr_models.kernels.compiling import Floats
+from bqr_models.models.plan import Plan
 from bqr_models.results.pointwise import Pointwise
 from bqr_models.results.posterior import Posterior
 
@@ -86,8 +86,8 @@ class LeaveOneOut(ELPDDataLOO):
 class Criteria:
     """The criteria of one fit. They share a pass over the rows, which is made when first needed."""
 
-    def __init__(self, model: pm.Model, posteriors: list[Posterior]) -> None:
-        self._levels = [Pointwise(model, posterior) for posterior in posteriors]
+    def __init__(self, plan: Plan, posteriors: list[Posterior]) -> None:
+        self._levels = [Pointwise(plan, posterior) for posterior in posteriors]
         self._regression = posteriors[0].regression
         self._chains, length = posteriors[0].coefficients.shape[1:]
         self._samples = self._chains * length

@@ -6,11 +6,9 @@ from arviz_stats.base import array_stats
 
 from bqr_models.kernels.compiling import Floats
 from bqr_models.results.posterior import Posterior
+from bqr_models.sampling.mixing import LEAST_ESS, MOST_R_HAT, suspects
 
-MOST_R_HAT = 1.01
-LEAST_ESS = 400
 _FEWEST_DRAWS = 4
-_SUSPECTS = 2
 
 
 def convergence_columns(draws: Floats) -> dict[str, Floats]:
@@ -52,9 +50,9 @@ def _poor_mixing(posterior: Posterior) -> str | None:
     if (stuck := (np.ptp(draws, axis=(1, 2)) == 0) & (draws[:, 0, 0] != 0)).any():
         name = posterior.coefficient_names[stuck.argmax()]
         return f"The chains{where} never moved for {name!r}. Look for extreme values or priors."
-    suspects = _suspects(draws)
-    names = [posterior.coefficient_names[j] for j in suspects]
-    columns = convergence_columns(draws[suspects])
+    doubtful = suspects(draws)
+    names = [posterior.coefficient_names[j] for j in doubtful]
+    columns = convergence_columns(draws[doubtful])
     r_hat = np.nan_to_num(columns["r_hat"], nan=1.0)
     ess = np.nan_to_num(np.fmin(columns["ess_bulk"], columns["ess_tail"]), nan=np.inf)
     found = []
@@ -70,23 +68,3 @@ def _poor_mixing(posterior: Posterior) -> str | None:
     if not found:
         return None
     return f"The chains{where} have not converged: {' and '.join(found)}. Raise `draws` and `tune`."
-
-
-def _suspects(draws: Floats) -> list[int]:
-    """Pick the coefficients worth ArviZ's rank diagnostics, which can cost more than sampling.
-
-    Means of long batches vary more than independent draws would let them when chains are slow or
-    disagree. The same test on the distances from the mean covers the tails.
-    """
-    entries, chains, length = draws.shape
-    batch = max(1, length // 16)
-    whole = draws[..., : length // batch * batch]
-    centred = whole - whole.mean(axis=(1, 2), keepdims=True)
-    slowness = np.zeros(entries)
-    for series in (centred, np.abs(centred)):
-        between = series.reshape(entries, -1, batch).mean(axis=2).var(axis=1)
-        within = series.var(axis=(1, 2))
-        slowness = np.fmax(slowness, batch * between / np.where(within > 0, within, np.inf))
-    rough_ess = chains * length / np.maximum(slowness, 1e-9)
-    doubtful = int((rough_ess < 3 * LEAST_ESS).sum())
-    return np.argsort(rough_ess)[: min(max(doubtful, _SUSPECTS), 50)].tolist()

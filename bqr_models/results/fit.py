@@ -3,7 +3,8 @@
 import functools
 import os
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import methodcaller
 from typing import Any
 
 import cloudpickle
@@ -13,8 +14,9 @@ import xarray as xr
 
 from bqr_models.errors import ConvergenceWarning, DataWarning, warn
 from bqr_models.inputs import options
-from bqr_models.models.declaration import additions, regression_of
-from bqr_models.results import selection
+from bqr_models.inputs.frames import is_partitioned
+from bqr_models.models.plan import plan_of
+from bqr_models.results import partitioned, selection
 from bqr_models.results.criteria import Criteria, Criterion, LeaveOneOut, pareto_advice
 from bqr_models.results.diagnostics import convergence_problems
 from bqr_models.results.display import Report, interval_advice
@@ -35,18 +37,22 @@ class Fit(Plots):
 
     Attributes
     ----------
-    model : pm.Model
     idata : xarray.DataTree
         ArviZ's tree. Its posterior is in the data's units.
     """
 
     def __init__(self, model: pm.Model, idata: xr.DataTree) -> None:
-        self.model, self.idata = model, idata
-        self._regression = regression_of(model)
+        self._plan, self.idata = plan_of(model), idata
+        self._regression = self._plan.regression
         add_derived(self._regression, idata.children["posterior"])
         self._posteriors = split_posterior(
-            self._regression, idata.children["posterior"], adjustable=not additions(model)
+            self._regression, idata.children["posterior"], adjustable=not self._plan.additions
         )
+
+    @property
+    def model(self) -> pm.Model:
+        """The model that was sampled."""
+        return self._plan.model
 
     @property
     def sampler(self) -> str:
@@ -139,7 +145,7 @@ class Fit(Plots):
             cross. For `lp` they are L^p-quantiles. A binary quantile is 0 or 1, so its mean is the
             posterior probability that it is 1.
         """
-        return Prediction(self._posteriors, data, quantile).mean()
+        return self._tabulate(data, quantile, Prediction.mean)
 
     def predict_interval(
         self,
@@ -170,7 +176,7 @@ class Fit(Plots):
         prob = options.probability("prob", prob)
         if kind is not None:
             options.choice("kind", kind, ("adjusted", "hdi"))
-        return Prediction(self._posteriors, data, quantile).interval(prob, kind)
+        return self._tabulate(data, quantile, methodcaller("interval", prob, kind))
 
     def predict_draws(self, data: Any = None, quantile: Levels = None) -> xr.DataArray:
         """Return the posterior draws of each conditional quantile, whose mean is `predict`.
@@ -215,6 +221,8 @@ class Fit(Plots):
             With ``value`` (lower is better), ``se``, and the effective number of parameters ``p``.
             Several levels give their sum, and each one's figures in ``by_level``.
         """
+        if self._regression.design.whole:
+            return partitioned.partitioned_dic(self._posteriors, self.idata)
         return self._criteria.dic()
 
     def waic(self) -> Criterion:
@@ -252,21 +260,33 @@ class Fit(Plots):
         path : str or Path
             A file that is already there is replaced only once the new one is complete.
         """
-        netcdf.write(path, self.model, self.idata)
+        if self._regression.design.whole:
+            partitioned.add_deviance(self._posteriors, self.idata)
+        netcdf.write(path, self._plan, self.idata)
+
+    def _tabulate(self, data: Any, quantile: Levels, table: Callable[[Prediction], Any]) -> Any:
+        """Tabulate a prediction: at once, or for partitioned data as a Dask DataFrame."""
+        whole = self._regression.design.whole
+        if data is None and whole and whole.partitions:
+            data = whole.partitions[0]
+        if is_partitioned(data):
+            return partitioned.predict_lazily(self._posteriors, data, quantile, table)
+        return table(Prediction(self._posteriors, data, quantile))
 
     @functools.cached_property
     def _criteria(self) -> Criteria:
-        return Criteria(self.model, self._posteriors)
+        self._regression.design.require_all_rows("WAIC or LOO")
+        return Criteria(self._plan, self._posteriors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A PyMC model holds local functions, which pickle cannot write but can read.
-        return _unpickle, (cloudpickle.dumps(self.model), self.idata)
+        return _unpickle, (cloudpickle.dumps(self._plan), self.idata)
 
     def _report(self, prob: float = 0.95) -> Report:
         regression, sizes = self._regression, self.idata["posterior"].sizes
         levels, table = regression.likelihood.levels, self.summary(prob)
         at = f" at τ = {', '.join(f'{level:g}' for level in levels)}" if levels else ""
-        about = [f"{len(regression.observed):,} rows", regression.response.description]
+        about = [f"{regression.design.count:,} rows", regression.response.description]
         if past := regression.history:
             about.append(f"{len(past.weights):,} historical rows at weight {past.weights[0]:g}")
         about.append(f"prior {regression.prior}")

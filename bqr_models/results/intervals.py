@@ -36,16 +36,12 @@ def adjusted_covariance(posterior: Posterior) -> Floats | None:
     if score is None:
         return None
     design = regression.design
-    at_centre, slopes = regression.centred_coefficients(draws)
-    blocks = [at_centre[..., None]] * design.has_intercept + [slopes]
-    working = np.concatenate(blocks, axis=-1).reshape(at_centre.size, -1) / regression.scale
-    working = working - working.mean(axis=0)
-    covariance = working.T @ working / max(len(working) - 1, 1)
+    working = regression.working_coefficients(draws)
+    centred = working - working.mean(axis=0)
+    covariance = centred.T @ centred / max(len(working) - 1, 1)
     variance = np.full(len(score), regression.intercept_prior[1] ** 2)
-    if design.terms:
-        variance[design.has_intercept :] = regression.prior.typical_variance(
-            slopes.reshape(at_centre.size, -1) / regression.scale
-        )
+    slopes = slice(int(design.has_intercept), None)
+    variance[slopes] = regression.prior.typical_variance(working[:, slopes])
     return covariance @ (score + np.diag(1 / variance)) @ covariance * regression.scale**2
 
 

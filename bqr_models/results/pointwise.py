@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
 from bqr_models.kernels.compiling import Floats
-from bqr_models.models.declaration import additions
+from bqr_models.models.plan import Plan
 from bqr_models.models.regression import Draws
 from bqr_models.results.posterior import Posterior
 
@@ -19,13 +19,13 @@ _PYMC_CELLS = 10_000_000  # each block costs a call for every draw
 class Pointwise:
     """The log likelihood of ``y`` under one posterior of a model."""
 
-    def __init__(self, model: pm.Model, posterior: Posterior) -> None:
+    def __init__(self, plan: Plan, posterior: Posterior) -> None:
         self.posterior, self.rows = posterior, len(posterior.regression.observed)
         self._draws = {
             name: values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
             for name, values in posterior.draws.items()
         }
-        self._from_pymc = _compile(model, posterior) if additions(model) else None
+        self._from_pymc = _compile(plan, posterior) if plan.additions else None
 
     def blocks(self) -> Iterator[Floats]:
         """Yield it for successive rows, as (row, draw)."""
@@ -52,9 +52,9 @@ class Pointwise:
             yield regression.likelihood.log_likelihood(regression, draws, location.T, part, level).T
 
 
-def _compile(model: pm.Model, posterior: Posterior) -> Callable[[Draws, slice], Floats]:
+def _compile(plan: Plan, posterior: Posterior) -> Callable[[Draws, slice], Floats]:
     """Compile PyMC's own log density of ``y``, for a model that the user has extended."""
-    y, added = model["y"], additions(model)
+    model, y, added = plan.model, plan.model["y"], plan.additions
     inputs = {each: each.type() for each in model.free_RVs if each.name not in added}
     density = pm.logp(y, model.rvs_to_values[y])
     if posterior.regression.batch:

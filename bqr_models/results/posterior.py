@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bqr_models.kernels.compiling import Floats
-from bqr_models.models.regression import Draws, Regression
+from bqr_models.models.regression import Draws, Regression, coefficient_draws
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,7 @@ class Posterior:
     @functools.cached_property
     def coefficients(self) -> Floats:
         """The intercept and slopes, of shape (coefficient, chain, draw)."""
-        blocks = [np.atleast_3d(self.draws[n]) for n in ("intercept", "beta") if n in self.draws]
-        return np.ascontiguousarray(np.moveaxis(np.concatenate(blocks, axis=2), 2, 0))
+        return coefficient_draws(self.draws)
 
     def reported(self) -> tuple[list[str], Floats]:
         """Return the names and draws of the coefficients, then of the likelihood's parameters."""

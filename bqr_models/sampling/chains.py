@@ -49,8 +49,8 @@ def run_chains(
     tune: int,
     cores: int,
     progressbar: bool,
-) -> tuple[Floats, list[int]]:
-    """Return the draws as (chain, draw, width), and each chain's sweeps per draw.
+) -> Floats:
+    """Return the draws as (chain, draw, width).
 
     There are fewer draws if Ctrl-C cut the run short.
     """
@@ -82,8 +82,7 @@ def run_chains(
         stop.set()
         # A chain that has not started may be in the compiler, which cannot be interrupted.
         pool.shutdown(wait=all(task.position > -tune for task in tasks))
-    sweeps = [task.chain.sweeps for task in tasks if task.chain]
-    return out[:, : min(task.position for task in tasks)], sweeps
+    return out[:, : min(task.position for task in tasks)]
 
 
 def _watch(running: list[Future[None]], completed: Callable[[], float], progressbar: bool) -> None:

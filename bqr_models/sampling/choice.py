@@ -1,19 +1,17 @@
 """Which sampler runs."""
 
-import pymc as pm
-
 from bqr_models.errors import InputError, listing
 from bqr_models.inputs import options
-from bqr_models.models.declaration import additions, regression_of
+from bqr_models.models.plan import Plan
 
 SAMPLERS = ("auto", "gibbs", "screened", "nuts")
 
 
-def choose_sampler(model: pm.Model, sampler: str, *, compiled_only: bool = False) -> str:
+def choose_sampler(plan: Plan, sampler: str, *, compiled_only: bool = False) -> str:
     """Resolve "auto", and refuse a sampler that would not draw from this model's posterior."""
     options.choice("sampler", sampler, SAMPLERS[:-1] if compiled_only else SAMPLERS)
-    regression = regression_of(model)
-    if added := additions(model):
+    regression = plan.regression
+    if added := plan.additions:
         if sampler in {"auto", "nuts"} and not compiled_only:
             return "nuts"
         raise InputError(

@@ -1,11 +1,12 @@
 """Drawing a model's posterior into an ArviZ tree."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import pickle
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -16,19 +17,23 @@ import xarray as xr
 
 from bqr_models.errors import ConvergenceWarning, InputError, warn
 from bqr_models.inputs import options
+from bqr_models.kernels.chain import Chain
 from bqr_models.kernels.compiling import Floats
-from bqr_models.models.declaration import regression_of
-from bqr_models.models.regression import Regression
+from bqr_models.models.plan import Plan
+from bqr_models.models.regression import Regression, coefficient_draws
 from bqr_models.sampling.blas import single_threaded_blas
 from bqr_models.sampling.chains import run_chains
 from bqr_models.sampling.choice import choose_sampler
 from bqr_models.sampling.executors import Jobs
+from bqr_models.sampling.mixing import nearly_agree
+from bqr_models.sampling.tree import build_tree
 
+_FEWEST_TO_REDRAW = 500
 _VERSION = version("bqr-models")
 
 
 def start_posterior(
-    model: pm.Model,
+    plan: Plan,
     jobs: Jobs,
     *,
     draws: int,
@@ -49,14 +54,14 @@ def start_posterior(
         "cores": options.count("cores", cores, 1),
         "progressbar": bool(progressbar) and jobs.local,
     }
-    rng, sampler = generator(random_seed), choose_sampler(model, sampler)
+    rng, sampler = generator(random_seed), choose_sampler(plan, sampler)
     began = time.perf_counter()
     if sampler == "nuts":
         # A PyMC model holds local functions, which a process pool's pickle cannot write.
-        sent = model if jobs.local else cloudpickle.dumps(model)
+        sent = plan.model if jobs.local else cloudpickle.dumps(plan.model)
         collect = jobs.submit(functools.partial(_nuts, sent, rng, **run))
     else:
-        collect = _start_compiled(model, jobs, sampler, rng, **run)
+        collect = _start_compiled(plan, jobs, sampler, rng, **run)
 
     def finish() -> xr.DataTree:
         idata = collect()
@@ -76,15 +81,10 @@ def start_posterior(
     return finish
 
 
-def gather(regression: Regression, recorded: Floats) -> dict[str, Floats]:
-    """Unpack draws of shape (..., level, width), keeping the level's axis only for several."""
-    return regression.unpack(recorded if regression.batch else recorded[..., 0, :])
-
-
 def _start_compiled(
-    model: pm.Model, jobs: Jobs, sampler: str, rng: np.random.Generator, *, chains: int, **run: Any
+    plan: Plan, jobs: Jobs, sampler: str, rng: np.random.Generator, *, chains: int, **run: Any
 ) -> Callable[[], xr.DataTree]:
-    regression = regression_of(model)
+    regression = plan.regression
     levels = regression.likelihood.levels
     seeds = rng.integers(2**63, size=(len(levels) or 1, chains))
     shares = [(regression, seeds)]
@@ -94,7 +94,7 @@ def _start_compiled(
         jobs.submit(functools.partial(_run_kernels, part, sampler, own, **run))
         for part, own in shares
     ]
-    return lambda: _tree(model, [result() for result in results], chains)
+    return lambda: build_tree(plan, [result() for result in results], chains)
 
 
 def _at_level(regression: Regression, level: float) -> Regression:
@@ -109,47 +109,39 @@ def _run_kernels(
     with single_threaded_blas():
         starters = regression.likelihood.starters(regression, sampler)
         starts = [
-            functools.partial(starter, np.random.default_rng(seed))
+            functools.cache(functools.partial(starter, np.random.default_rng(seed)))
             for starter, own in zip(starters, seeds, strict=True)
             for seed in own
         ]
-        return run_chains(starts, width=regression.width, **run)
+        recorded, chains = run_chains(starts, width=regression.width, **run), seeds.shape[1]
+        finished = recorded.shape[1] == run["draws"] >= _FEWEST_TO_REDRAW
+        sweeps = [start().sweeps for start in starts]
+        for first in range(0, len(starts), chains) if finished and chains > 1 else []:
+            level = slice(first, first + chains)
+            if _redraw(regression, starts[level], recorded[level], run):
+                sweeps[level] = [start().sweeps for start in starts[level]]
+        return recorded, sweeps
 
 
-def _tree(model: pm.Model, results: list[tuple[Floats, list[int]]], chains: int) -> xr.DataTree:
-    regression, recorded = regression_of(model), results[0][0]
-    if len(results) > 1:  # Ctrl-C may have stopped the workers at different draws
-        kept = min(part.shape[1] for part, _ in results)
-        recorded = np.concatenate([part[:, :kept] for part, _ in results])
-    sweeps = [count for _, counts in results for count in counts]
-    by_level = recorded.reshape(-1, chains, *recorded.shape[1:])
-    with single_threaded_blas():
-        variables = gather(regression, np.moveaxis(by_level, 0, 2))
-
-    sample_coords = {"chain": np.arange(chains), "draw": np.arange(recorded.shape[1])}
-    posterior = _dataset(model, variables, sample_coords)
-    if added := [each.name for each in model.deterministics if each.name not in variables]:
-        posterior = pm.compute_deterministics(
-            posterior, var_names=added, model=model, extend_dataset=True, progressbar=False
-        )
-    posterior.attrs["sweeps_per_draw"] = sweeps
-    observed = {each.name: model.rvs_to_values[each].data for each in model.observed_RVs}
-    groups = {"posterior": posterior, "observed_data": _dataset(model, observed, {})}
-    return xr.DataTree.from_dict(groups)
-
-
-def _dataset(model: pm.Model, variables: dict[str, Floats], leading: dict[str, Any]) -> xr.Dataset:
-    labelled = {
-        name: ((*leading, *model.named_vars_to_dims.get(name, ())), values)
-        for name, values in variables.items()
-    }
-    coords = dict(leading)
-    for dims, values in labelled.values():
-        for dim, size in zip(dims, values.shape, strict=True):
-            if dim not in coords:
-                labels = model.coords[dim]
-                coords[dim] = np.arange(size) if labels is None else list(labels)
-    return xr.Dataset(labelled, coords, attrs={"sample_dims": list(leading)})
+def _redraw(
+    regression: Regression,
+    starts: Sequence[Callable[[], Chain]],
+    recorded: Floats,
+    run: dict[str, Any],
+) -> bool:
+    """Where warm-up has just misjudged the thinning, go on once with twice as much."""
+    variables = regression.unpack(recorded)
+    variables |= regression.likelihood.derived(variables)
+    if not nearly_agree(coefficient_draws(variables)):
+        return False
+    for start in starts:
+        start().sweeps *= 2
+    with contextlib.suppress(KeyboardInterrupt):  # the first draws then stand
+        again = run_chains(starts, width=regression.width, **run | {"tune": 0})
+        if again.shape == recorded.shape:
+            recorded[:] = again
+            return True
+    return False
 
 
 def _nuts(sent: pm.Model | bytes, rng: np.random.Generator, **run: Any) -> xr.DataTree:

@@ -8,10 +8,10 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pytensor.graph.replace import graph_replace
 
 from bqr_models.kernels.chain import Chain, Starter
-from bqr_models.models.declaration import regression_of
+from bqr_models.models.plan import plan_of
 from bqr_models.sampling.blas import single_threaded_blas
 from bqr_models.sampling.choice import choose_sampler
-from bqr_models.sampling.posterior import gather
+from bqr_models.sampling.tree import gather
 
 
 class _KernelStep(BlockedStep):
@@ -26,7 +26,7 @@ class _KernelStep(BlockedStep):
 
     def __init__(self, vars: Any = None, *, model: pm.Model, blocked: bool = True) -> None:
         self.model, self.vars = model, list(model.value_vars)
-        self._regression = regression_of(model)
+        self._regression = plan_of(model).regression
         self._names = [variable.name for variable in model.free_RVs]
         self._to_point = _compile_transforms(model)
         self._starters: list[Starter] = []
@@ -39,7 +39,7 @@ class _KernelStep(BlockedStep):
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Forget the last chain, and check that the model is still the one the kernel knows."""
-        choose_sampler(self.model, self.name, compiled_only=True)
+        choose_sampler(plan_of(self.model), self.name, compiled_only=True)
         super().setup_chain(rng, tune, draws)
         self._chains: list[Chain] = []
 
@@ -88,7 +88,7 @@ def step_methods(model: pm.Model, sampler: str = "auto") -> list[BlockedStep]:
     -------
     list of step methods
     """
-    chosen = choose_sampler(model, sampler, compiled_only=True)
+    chosen = choose_sampler(plan_of(model), sampler, compiled_only=True)
     step = {step.name: step for step in (GibbsStep, ScreenedStep)}[chosen]
     return [step(model=model)]
 

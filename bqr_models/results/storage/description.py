@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
 from bqr_models import models
 from bqr_models.errors import InputError, listing
 from bqr_models.inputs import options
-from bqr_models.models.declaration import additions, declare_model, regression_of
+from bqr_models.inputs.design import Whole
+from bqr_models.models.plan import Plan
 from bqr_models.models.recipes import Recipe, recipe_of
 from bqr_models.models.reference_priors import AGBeta, BetaPower
 from bqr_models.models.regression import Regression
@@ -27,15 +27,15 @@ _OF_REGRESSION = ("intercept_prior", "sigma_prior")
 _OF_LIKELIHOOD = ("intercept_means", "intercept_sd")
 
 
-def describe_model(model: pm.Model, arrays: Arrays) -> dict[str, Any]:
+def describe_model(plan: Plan, arrays: Arrays) -> dict[str, Any]:
     """Describe the factory's call, and what came of it."""
-    if added := additions(model):
+    if added := plan.additions:
         raise InputError(
             f"The model has gained {listing(added)}, which only code can describe, so this fit "
             "cannot be saved. Keep its draws with fit.idata.to_netcdf(path). Later, build the "
             "model again and call bqr.Fit(model, az.from_netcdf(path))."
         )
-    recipe, regression = recipe_of(model), regression_of(model)
+    recipe, regression = recipe_of(plan), plan.regression
     owners = ((regression, _OF_REGRESSION), (regression.likelihood, _OF_LIKELIHOOD))
     return {
         "model": recipe.factory.__name__,
@@ -50,10 +50,11 @@ def describe_model(model: pm.Model, arrays: Arrays) -> dict[str, Any]:
         },
         "terms": list(regression.design.terms),
         "design": _signature(regression).tolist(),
+        "whole": _describe_whole(recipe.whole, arrays),
     }
 
 
-def restore_model(description: dict[str, Any], arrays: Arrays, trust_formula: bool) -> pm.Model:
+def restore_model(description: dict[str, Any], arrays: Arrays, trust_formula: bool) -> Plan:
     """Build the model that was described, whatever this release's defaults are."""
     formula, data = description["formula"], restore_table(description["data"], arrays)
     if not trust_formula and (part := untrusted_part(formula, set(data.columns))):
@@ -63,30 +64,46 @@ def restore_model(description: dict[str, Any], arrays: Arrays, trust_formula: bo
         )
     factory = getattr(models, options.choice("its model", description["model"], models.__all__))
     given = {name: _restore(value, arrays) for name, value in description["options"].items()}
-    model = Recipe(factory, formula, data, given).build()
-    regression = regression_of(model)
+    plan = Recipe(
+        factory, formula, data, given, _restore_whole(description.get("whole"), arrays)
+    ).build()
+    regression = plan.regression
     if list(regression.design.terms) != description["terms"] or not np.allclose(
         _signature(regression), description["design"], rtol=1e-6, atol=1e-6
     ):
         raise InputError("its formula and data no longer give the design that was fitted.")
     priors = {name: _restore(value, arrays) for name, value in description["priors"].items()}
-    return _with_priors(model, priors)
+    return _with_priors(plan, priors)
 
 
-def _with_priors(model: pm.Model, priors: dict[str, Any]) -> pm.Model:
+def _with_priors(plan: Plan, priors: dict[str, Any]) -> Plan:
     def changed(owner: Any, names: tuple[str, ...]) -> dict[str, Any]:
         return {n: priors[n] for n in names if n in priors and priors[n] != getattr(owner, n)}
 
-    regression = regression_of(model)
+    regression = plan.regression
     changes = changed(regression, _OF_REGRESSION)
     likelihood: Any = regression.likelihood
     if own := changed(likelihood, _OF_LIKELIHOOD):
         changes["likelihood"] = dataclasses.replace(likelihood, **own)
-    if not changes:
-        return model
-    restored = declare_model(dataclasses.replace(regression, **changes))
-    restored._bqr_call = model._bqr_call
-    return restored
+    return dataclasses.replace(plan, regression=dataclasses.replace(regression, **changes))
+
+
+def _describe_whole(whole: Whole | None, arrays: Arrays) -> dict[str, Any] | None:
+    if whole is None:
+        return None
+    totals = {name: value for name, value in vars(whole).items() if name != "partitions"}
+    return {
+        name: _describe(value, arrays)
+        for name, value in (totals | {"gram": whole.gram.ravel()}).items()
+    }
+
+
+def _restore_whole(described: dict[str, Any] | None, arrays: Arrays) -> Whole | None:
+    if described is None:
+        return None
+    totals = {name: _restore(value, arrays) for name, value in described.items()}
+    totals["gram"] = totals["gram"].reshape(len(totals["mean"]) - 1, -1)
+    return Whole(**totals, partitions=None)
 
 
 def _signature(regression: Regression) -> np.ndarray:

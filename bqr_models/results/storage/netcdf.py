@@ -10,11 +10,11 @@ from typing import Any
 
 import h5py
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from bqr_models.errors import InputError
 from bqr_models.inputs.text import printable
+from bqr_models.models.plan import Plan
 from bqr_models.results.storage.description import describe_model, restore_model
 from bqr_models.results.storage.tables import Arrays
 
@@ -22,11 +22,11 @@ FORMAT_VERSION = 1
 _VERSION_KEY, _GROUP = "bqr_models_format", "bqr_models"
 
 
-def write(path: str | os.PathLike[str], model: pm.Model, idata: xr.DataTree) -> None:
+def write(path: str | os.PathLike[str], plan: Plan, idata: xr.DataTree) -> None:
     """Replace the file at `path` in one step, or leave it as it was."""
     target, arrays = Path(os.path.realpath(_as_path(path))), Arrays()
     groups = {node.path: node.to_dataset(inherit=False) for node in idata.subtree}
-    header = describe_model(model, arrays)
+    header = describe_model(plan, arrays)
     header["attributes"] = {name: group.attrs for name, group in groups.items()}
     text = json.dumps(header, default=_jsonable).encode("ascii")
     own = arrays.stored | {"header": np.frombuffer(text, np.uint8)}
@@ -51,7 +51,7 @@ def write(path: str | os.PathLike[str], model: pm.Model, idata: xr.DataTree) -> 
             partial.unlink()
 
 
-def read(path: str | os.PathLike[str], trust_formula: bool) -> tuple[pm.Model, xr.DataTree]:
+def read(path: str | os.PathLike[str], trust_formula: bool) -> tuple[Plan, xr.DataTree]:
     """Return the model and the draws that `write` stored."""
     source = _as_path(path)
     try:
@@ -79,7 +79,7 @@ def read(path: str | os.PathLike[str], trust_formula: bool) -> tuple[pm.Model, x
 def _as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise InputError(f"path must be the name of a file, not {path!r}.")
-    return Path(path).expanduser()
+    return Path(os.path.expanduser(path))  # noqa: PTH111 (Path's own raises for "~fit.nc")
 
 
 def _check_version(version: Any) -> None:
@@ -92,13 +92,14 @@ def _check_version(version: Any) -> None:
         )
 
 
-def _restore(groups: dict[str, xr.Dataset], trust_formula: bool) -> tuple[pm.Model, xr.DataTree]:
+def _restore(groups: dict[str, xr.Dataset], trust_formula: bool) -> tuple[Plan, xr.DataTree]:
     own = groups.pop(f"/{_GROUP}")
     arrays = Arrays({str(name): values.to_numpy() for name, values in own.items()})
     header = json.loads(arrays["header"].tobytes())
-    model = restore_model(header, arrays, trust_formula)
+    plan = restore_model(header, arrays, trust_formula)
+    regression = plan.regression
     for name, group in groups.items():
-        labelled = {dim: list(labels) for dim, labels in model.coords.items() if labels}
+        labelled = {dim: list(labels) for dim, labels in regression.coords().items()}
         whole = {dim: x for dim, x in labelled.items() if group.sizes.get(dim) == len(x)}
         if name == "/posterior" and any(dim in group.dims for dim in labelled.keys() - whole):
             raise InputError("its draws do not have the shape of its model.")
@@ -109,9 +110,10 @@ def _restore(groups: dict[str, xr.Dataset], trust_formula: bool) -> tuple[pm.Mod
         }
         groups[name] = group.assign(text).assign_coords(whole).drop_encoding()
         groups[name].attrs = header["attributes"].get(name, group.attrs)
-    if absent := [each.name for each in model.free_RVs if each.name not in groups["/posterior"]]:
+    expected = regression.unpack(np.full((1, regression.width), 0.5))
+    if absent := [name for name in expected if name not in groups["/posterior"]]:
         raise InputError(f"it has no draws of {absent[0]!r}.")
-    return model, xr.DataTree.from_dict(groups)
+    return plan, xr.DataTree.from_dict(groups)
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:

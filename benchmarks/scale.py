@@ -1,0 +1,99 @@
+"""Many rows, many columns and many fits. Each case runs in a process of its own, on one core."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import psutil
+from workloads import simulated
+
+import bqr_models as bqr
+
+QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
+
+
+def resident() -> float:
+    return psutil.Process().memory_info().rss / 1e6
+
+
+def watched(call: Callable[[], Any]) -> tuple[Any, float, float]:
+    """Return the call's result, its seconds, and the most megabytes resident meanwhile."""
+    seen, finished = [resident()], threading.Event()
+
+    def watch() -> None:
+        while not finished.wait(0.005):
+            seen.append(resident())
+
+    threading.Thread(target=watch, daemon=True).start()
+    began = time.perf_counter()
+    result = call()
+    seconds = time.perf_counter() - began
+    finished.set()
+    return result, seconds, max(seen)
+
+
+def tall(rows: int) -> None:
+    bqr.fit("y ~ .", simulated(100_000, 10), **QUIET)
+    idle = resident()
+    data = simulated(rows, 10)
+    size = data.memory_usage().sum() / 1e6
+    fit, seconds, peak = watched(lambda: bqr.fit("y ~ .", data, **QUIET))
+    print(
+        f"{rows:,} × 11, default settings: {seconds:.2f} s, least ESS {fit.summary()['ess_bulk'].min():,.0f}; "
+        f"peak {peak - idle:,.0f} MB beyond the imports, {(peak - idle) / size:.1f} times the data (which it includes)"
+    )
+    if rows <= 1_000_000:
+        from statsmodels.api import QuantReg
+
+        x = np.column_stack([np.ones(rows), data.drop(columns="y")])
+        theirs = watched(lambda: QuantReg(data["y"].to_numpy(), x).fit(0.5))[1]
+        print(
+            f"  statsmodels' QuantReg: {theirs:.1f} s, so the ratio of times is {seconds / theirs:.3f}"
+        )
+
+
+def wide() -> None:
+    data = simulated(200, 1000)
+    bqr.emvs("y ~ .", data.iloc[:50, -80:])
+    bqr.fit("y ~ .", data.iloc[:50, -80:], prior="spike_slab", **QUIET)
+    em = min(watched(lambda: bqr.emvs("y ~ .", data))[1] for _ in range(3))
+    fit, seconds, _ = watched(lambda: bqr.fit("y ~ .", data, prior="spike_slab", **QUIET))
+    print(
+        f"200 × 1,000: the EMVS path {em:.2f} s; stochastic search {seconds:.1f} s, with "
+        f"{len(fit.warnings)} warnings; ratio {seconds / em:.1f}"
+    )
+
+
+def many() -> None:
+    def fits(seeds: range) -> None:
+        for seed in seeds:
+            bqr.fit("y ~ .", simulated(100, 7, seed), chains=1, draws=2000, **QUIET)
+
+    fits(range(50))
+    before = resident()
+    seconds = watched(lambda: fits(range(1000)))[1]
+    print(
+        f"1,000 fits of 100 × 8, 2,000 draws each: {seconds:.0f} s; memory grew {resident() - before:.0f} MB"
+    )
+
+
+CASES = {
+    "million": lambda: tall(10**6),
+    "ten-million": lambda: tall(10**7),
+    "wide": wide,
+    "many": many,
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", bqr.ConvergenceWarning)
+    if sys.argv[1:]:
+        CASES[sys.argv[1]]()
+    for name in [] if sys.argv[1:] else CASES:
+        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        subprocess.run([sys.executable, __file__, name], env=one_thread, check=True)

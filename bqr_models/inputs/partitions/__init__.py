@@ -1,0 +1,1 @@
+"""Data too large for memory: a Dask DataFrame, read in passes. Workers never import PyMC."""

@@ -1,0 +1,85 @@
+"""Passes over the partitions, each of which a worker codes exactly as the sample was coded."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bqr_models.inputs.design import read_weights
+from bqr_models.inputs.encoding import Encoder, evaluate_response, require_finite
+from bqr_models.inputs.formulas import ParsedFormula
+from bqr_models.inputs.frames import plain_columns
+from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.rows import Rows
+
+_CODED_CELLS = 1_000_000
+
+
+def over_partitions[T](table: Any, function: Callable[[pd.DataFrame], T]) -> list[T]:
+    """Apply `function` to each partition, on the current Dask client if there is one."""
+    import dask
+
+    task = dask.delayed(function, pure=False, traverse=False, name=None)
+    return list(dask.compute(*[task(part) for part in table.to_delayed()]))
+
+
+def usable_rows(part: pd.DataFrame, weights: str | None) -> pd.DataFrame:
+    """Leave out the rows with a missing value or no weight."""
+    kept = part.notna().all(axis=1).to_numpy()
+    if weights is not None:
+        kept = kept & (read_weights(weights, part) > 0)
+    return part if kept.all() else part[kept]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """From a table's rows to `Rows`, less `centre` and over `scale`, whose last is the response's."""
+
+    formula: ParsedFormula
+    encoder: Encoder
+    weights: str | None
+    centre: Floats
+    scale: Floats
+
+    def rows(self, frame: pd.DataFrame) -> Rows:
+        """Code some usable rows."""
+        columns = self.encoder.encode(frame)[1]
+        columns -= self.centre[:-1, None]
+        columns /= self.scale[:-1, None]
+        response = evaluate_response(self.formula, plain_columns(frame))
+        values = response.to_numpy(dtype=np.float64)
+        require_finite(str(response.name), values, frame.index)
+        working = (values - self.centre[-1]) / self.scale[-1]
+        return Rows(columns, working, read_weights(self.weights, frame))
+
+
+@dataclass(frozen=True)
+class PartitionedRows:
+    """A `Source` whose rows stay on the workers."""
+
+    table: Any
+    coding: Coding
+    total_weight: float
+    sampled: Rows
+
+    def gather[T](self, function: Callable[[Rows], T], combine: Callable[[list[T]], T]) -> T:
+        work = functools.partial(_gather, self.coding, function, combine)
+        return combine([found for found in over_partitions(self.table, work) if found is not None])
+
+    def sample(self) -> Rows:
+        return self.sampled
+
+
+def _gather[T](
+    coding: Coding,
+    function: Callable[[Rows], T],
+    combine: Callable[[list[T]], T],
+    part: pd.DataFrame,
+) -> T | None:
+    usable, step = usable_rows(part, coding.weights), max(_CODED_CELLS // len(coding.centre), 1)
+    pieces = (usable.iloc[start : start + step] for start in range(0, len(usable), step))
+    found = [coding.rows(piece).gather(function, combine) for piece in pieces]
+    return combine(found) if found else None

@@ -1,0 +1,44 @@
+"""Bias of binary and censored fits when the errors are normal, not asymmetric Laplace."""
+
+from itertools import product
+
+import numpy as np
+from replication import QUIET, run_study
+from scipy import stats
+
+import bqr_models as bqr
+
+RUN = {"chains": 1, "tune": 130, "draws": 300, **QUIET}
+
+
+def response_bias(
+    rng: np.random.Generator, kind: str, rows: int, errors: str, level: float
+) -> dict[str, float]:
+    """Fit y* = x + z + (1 + growth·z)·error, seen as y* > 0 or as max(y*, 0): half of each.
+
+    x and the error are standard normal, and z is uniform on (-1.5, 1.5).
+    """
+    (x, error), z = rng.standard_normal((2, rows)), rng.uniform(-1.5, 1.5, rows)
+    growth, offset = 0.5 * (errors == "heteroscedastic"), stats.norm.ppf(level)
+    latent, binary = x + z + (1 + growth * z) * error, kind == "binary"
+    data = {"x": x, "z": z, "y": latent > 0 if binary else np.maximum(latent, 0)}
+    response = "binary" if binary else bqr.Censored(lower=0, form=kind)
+    fit = bqr.fit("y ~ x + z", data, quantile=level, response=response, random_seed=rng, **RUN)
+    posterior = fit.idata["posterior"].mean(("chain", "draw"))
+    # A binary response gives the coefficients only up to scale, so x's slope is the unit.
+    unit = float(posterior["beta"][0]) if binary else 1.0
+    intercept, slope = float(posterior["intercept"]) / unit, float(posterior["beta"][1]) / unit
+    return {"intercept": intercept - offset, "slope": slope - 1 - growth * offset}
+
+
+if __name__ == "__main__":
+    keys, designs = (
+        ["kind", "rows", "errors", "level"],
+        [(1000, "normal"), (5000, "normal"), (5000, "heteroscedastic")],
+    )
+    settings = product(["binary", "powell", "latent"], designs, [0.25, 0.5, 0.75])
+    cells = [
+        dict(zip(keys, (kind, *design, level), strict=True)) for kind, design, level in settings
+    ]
+    results = run_study(response_bias, cells, default=100).groupby(keys, sort=False)
+    print(results.mean().join(results.sem().add_suffix("_se")).round(3).to_string())

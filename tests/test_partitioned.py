@@ -1,0 +1,145 @@
+"""Fits to a Dask DataFrame, against the same rows in memory."""
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from agreement import assert_same_posterior
+
+import bqr_models as bqr
+from bqr_models.kernels import distant_rows
+
+QUIET = {"random_seed": 1, "progressbar": False}
+FORMULA, LEVELS = "np.log(y) ~ x + g + C(year) + x:flag", [0.3, 0.9]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture(scope="module")
+def rows():
+    """Sorted, so that no partition has every level; one level has only 40 rows."""
+    rng, count = np.random.default_rng(0), 90_000
+    g = np.sort(rng.choice(["a", "b", "c"], count))
+    g[50_001:50_041] = "d"
+    x, year = 1e4 + np.sort(rng.normal(size=count)), rng.integers(2001, 2004, count)
+    y = np.exp(0.3 * (x - 1e4) + (g == "b") + 0.2 * rng.standard_t(3, count))
+    columns = {"y": y, "x": x, "g": g, "year": year, "flag": rng.random(count) < 0.5}
+    return pd.DataFrame(columns).assign(w=rng.uniform(0, 2, count), note="unused")
+
+
+@pytest.fixture(scope="module")
+def fits(rows):
+    options = {"quantile": LEVELS, "weights": "w", "draws": 2000, **QUIET}
+    return [
+        bqr.fit(FORMULA, data, **options) for data in (dd.from_pandas(rows, npartitions=7), rows)
+    ]
+
+
+def test_posterior_is_that_of_the_rows_in_memory(fits):
+    spread, held = fits
+    assert len(spread._regression.observed) < 21_000
+    assert_same_posterior(spread.idata, held.idata)
+    pd.testing.assert_series_equal(spread.summary()["adj_sd"], held.summary()["adj_sd"], rtol=0.15)
+    np.testing.assert_allclose(
+        spread._regression.design.whole.gram,
+        held._regression.rows().score_gram(),
+        rtol=1e-6,
+        atol=1e-4,
+    )
+    assert "90,000 rows" in repr(spread)
+
+
+def test_dic_is_that_of_the_same_draws_in_memory(fits):
+    spread, held = fits
+    direct = bqr.Fit(held.model, spread.idata).dic()
+    np.testing.assert_allclose(
+        spread.dic().by_level[["value", "p"]], direct.by_level[["value", "p"]], atol=1e-3
+    )
+
+
+def test_prediction_stays_partitioned(fits, rows):
+    spread, few = fits[0], rows[::1000]
+    assert isinstance(spread.predict(), dd.DataFrame)
+    pd.testing.assert_frame_equal(
+        spread.predict().compute()[::1000], spread.predict(few), check_names=False
+    )
+    lazy = spread.predict_interval(dd.from_pandas(few, npartitions=3))
+    np.testing.assert_allclose(lazy.compute(), spread.predict_interval(few))
+
+
+def test_a_saved_fit_needs_no_data(fits, rows, tmp_path):
+    fits[0].save(tmp_path / "fit.nc")
+    loaded = bqr.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary(), fits[0].summary())
+    pd.testing.assert_frame_equal(loaded.predict(rows[:9]), fits[0].predict(rows[:9]))
+    assert loaded.dic().value == fits[0].dic().value
+    with pytest.raises(bqr.InputError, match="needs every row"):
+        loaded.predict()
+
+
+def test_leaving_the_radius_fetches_rows_and_changes_no_draw(rows, monkeypatch):
+    data, radii, build = dd.from_pandas(rows, npartitions=3), [], distant_rows.build_screen
+    options = {"prior": "horseshoe", "chains": 2, "cores": 1, **QUIET}
+    usual = bqr.fit("np.log(y) ~ x + g", data, **options)
+
+    def too_small(*given, radius=0.5):
+        radii.append(radius)
+        return build(*given, radius=radius)
+
+    monkeypatch.setattr(distant_rows, "build_screen", too_small)
+    grown = bqr.fit("np.log(y) ~ x + g", data, **options)
+    assert len(radii) > 1
+    np.testing.assert_array_equal(
+        grown.idata["posterior"]["beta"], usual.idata["posterior"]["beta"]
+    )
+
+
+def test_splines_cover_every_partition_and_gaps_are_counted(rows):
+    rows = rows.assign(x=rows["x"].mask(rows.index % 9000 == 5))
+    data = dd.from_pandas(rows, npartitions=5)
+    with pytest.warns(bqr.DataWarning, match="10 of 90,000 rows have missing values in 'x'"):
+        fit = bqr.fit(
+            "np.log(y) ~ bs(x, df=5) + g", data[data["x"].isna() | (data["w"] >= 0)], **QUIET
+        )
+    new = {"x": 1e4 + np.array([-1.5, -0.5]), "g": "a"}
+    np.testing.assert_allclose(fit.predict(new)[0.5], [-0.45, -0.15], atol=0.01)
+
+
+def test_dot_subtracts_unread_columns_and_skips_empty_partitions(rows, tmp_path):
+    data = dd.from_pandas(rows[["y", "x", "note"]], npartitions=5)
+    fit = bqr.fit("np.log(y) ~ . - note", data[data["x"] < 1e4 - 0.5], **QUIET)
+    assert fit.summary().loc["x", "mean"] == pytest.approx(0.3, abs=0.02)
+    fit.save(tmp_path / "fit.nc")
+    assert bqr.load(tmp_path / "fit.nc").summary().equals(fit.summary())
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda data: bqr.fit("y ~ x", data, model="composite"), 'model="ald"'),
+        (lambda data: bqr.fit("y ~ x", data, sampler="gibbs"), "Use 'screened'"),
+        (lambda data: bqr.fit("y ~ x", data, response=bqr.Censored(lower=0)), "needs every row"),
+        (lambda data: bqr.fit("y ~ x", data, weights=np.ones(3)), "name of a column"),
+        (lambda data: bqr.fit("y ~ xx", data), "Did you mean 'x'"),
+        (lambda data: bqr.fit("scale(y) ~ x", data), "depends on which rows"),
+        (lambda data: bqr.fit("y ~ I(x - np.mean(x))", data), "depends on all the rows"),
+        (
+            lambda data: bqr.fit(
+                "y ~ x", data.assign(y=data["y"].mask(data.index.to_series() == 7, np.inf))
+            ),
+            "inf in row 7",
+        ),
+        (lambda data: bqr.fit("y ~ x", data[data["x"] < 0]), "no rows"),
+        (lambda data: bqr.models.ald("y ~ x", data), "pm.Model needs every row"),
+        (lambda data: bqr.fit("y ~ x", data, **QUIET).waic(), "WAIC or LOO needs every row"),
+        (lambda data: bqr.cross_validate("y ~ x", data), "needs every row"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(rows, call, message):
+    with pytest.raises(bqr.InputError, match=message):
+        call(dd.from_pandas(rows, npartitions=3))
