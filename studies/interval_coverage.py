@@ -57,7 +57,7 @@ def coverage(
 
 
 def shrunk_coverage(rng: np.random.Generator, prior: str, level: float) -> dict[str, float]:
-    """Fit 200 rows of 10 correlated columns, with large, small and zero slopes and normal errors."""
+    """Fit 200 rows of 10 correlated columns: large, small and zero slopes, normal errors."""
     truth = np.array([3, 1.5, 0, 0, 2, 0, 0.25, 0, 0, 0.25])
     x = correlated_normals(rng, 200, len(truth), 0.5)
     data = pd.DataFrame(x).add_prefix("x").assign(y=x @ truth + rng.standard_normal(200))

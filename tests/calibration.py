@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) of a compiled sampler against its declared model.
+"""Simulation-based calibration (Talts et al. 2018) of a sampler against its declared model.
 
 Parameters and a response are drawn from the pm.Model. If the sampler draws that model's posterior,
 the true value's rank among its draws is uniform, for every function of the parameters and the data.

@@ -88,7 +88,7 @@ def test_sampler_is_calibrated(name, prior):
 
 
 def test_bounded_response_is_calibrated():
-    # It shares the continuous kernels. Tight priors keep the simulated logits within a float's reach.
+    # It shares the continuous kernels. Tight priors keep the simulated logits finite.
     tight = {"sigma_prior": (9.0, 0.5), "intercept_prior": (0, 0.3)}
     model = ald(priors.Normal(0.7), response=bqr.Bounded(-9, 9), **tight)
     assert calibration_scores(model, "screened").abs().max(axis=None) < MOST_Z

@@ -1,5 +1,7 @@
 """Fits to a Dask DataFrame, against the same rows in memory."""
 
+from pathlib import Path
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from agreement import assert_same_posterior
 
 import bqr_models as bqr
+from bqr_models.cli.app import run
 from bqr_models.kernels import distant_rows
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -143,3 +146,46 @@ def test_dot_subtracts_unread_columns_and_skips_empty_partitions(rows, tmp_path)
 def test_what_cannot_be_done_is_refused(rows, call, message):
     with pytest.raises(bqr.InputError, match=message):
         call(dd.from_pandas(rows, npartitions=3))
+
+
+@pytest.fixture
+def folder(table, tmp_path, monkeypatch):
+    """Files as Spark leaves them, where the first has whole numbers in a column of decimals."""
+    monkeypatch.chdir(tmp_path)
+    table = table.sort_values("g").rename(columns={"z": " z "})
+    table.loc[table["g"] == "a", " z "] = table[" z "].round()
+    for label, part in table.groupby("g"):
+        (place := tmp_path / "rows" / f"g={label}").mkdir(parents=True)
+        part = part.drop(columns="g").astype({" z ": int} if label == "a" else {})
+        part.to_parquet(place / "part.parquet", row_group_size=30)
+    (tmp_path / "rows" / "_SUCCESS").touch()
+    (tmp_path / "rows" / "._part.parquet").touch()
+    return table.rename(columns=str.strip)
+
+
+def test_the_command_fits_a_folder_as_it_would_the_table(folder, monkeypatch, capsys):
+    monkeypatch.setattr("bqr_models.inputs.partitions.folder._PARTITION_CELLS", 200)
+    assert run(["fit", "rows", "y ~ .", "--seed", "1", "-o", "fit.nc"]) == 0
+    assert "300 rows" in capsys.readouterr().out
+    assert_same_posterior(bqr.load("fit.nc").idata, bqr.fit("y ~ x + z + g", folder, **QUIET).idata)
+    assert run(["report", "fit.nc", "-o", "fit.html"]) == 0
+    assert f"{bqr.load('fit.nc').dic().value:,.1f}" in Path("fit.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda table, path: path.write_text("PAR1"), "damaged"),
+        (lambda table, path: table[["y", "x"]].to_parquet(path), "has ' z '"),
+        (
+            lambda table, path: pd.DataFrame({"y": ["a"], "x": 1, " z ": 1}).to_parquet(path),
+            "differ",
+        ),
+    ],
+)
+def test_a_bad_file_in_a_folder_is_named(folder, capsys, spoil, message):
+    spoil(folder, Path("rows/g=c/worse.parquet"))
+    assert run(["fit", "rows", "y ~ x"]) == 1
+    error = capsys.readouterr().err
+    assert message in error
+    assert "worse.parquet" in error

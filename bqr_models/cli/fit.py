@@ -2,6 +2,8 @@
 
 import sys
 from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Any
 
 import typer
 
@@ -9,6 +11,7 @@ import bqr_models as bqr
 from bqr_models.cli import flags, output
 from bqr_models.cli.settings import fit_settings
 from bqr_models.cli.summary import View
+from bqr_models.errors import InputError
 
 
 def fit(
@@ -62,7 +65,7 @@ def fit(
     """
     output.check_path(save_to, [file, historical])
     view = View(prob, rule, top_models)
-    data = bqr.read_table(file, **flags.reading(context.params))
+    data = _open(file, flags.reading(context.params))
     settings = fit_settings(context.params)
     view.check_prior(settings.get("prior", "normal"))
     with redirect_stdout(sys.stderr):  # PyMC draws its progress on standard output
@@ -72,3 +75,14 @@ def fit(
             result.save(output.expanded(save_to))
     finally:
         view.write(result, format or "text")
+
+
+def _open(file: str, reading: dict[str, Any]) -> Any:
+    if not (folder := Path(output.expanded(file))).is_dir() or not file:
+        return bqr.read_table(file, **reading)
+    if reading:
+        flag = next(iter(reading)).replace("_", "-")
+        raise InputError(f"--{flag} applies to a file, not to a folder of Parquet files.")
+    from bqr_models.inputs.partitions.folder import read_folder
+
+    return read_folder(folder)

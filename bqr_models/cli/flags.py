@@ -35,7 +35,12 @@ def reading(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 
 Saved = Annotated[str, typer.Argument(metavar="FIT", help="A file from `bqr fit --output`.")]
-File = Annotated[str, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file.")]
+File = Annotated[
+    str,
+    typer.Argument(
+        metavar="FILE", help="A CSV, TSV, xlsx or Parquet file, or a folder of Parquet."
+    ),
+]
 Formula = Annotated[
     str, typer.Argument(metavar="FORMULA", help="Such as 'y ~ x + C(g)' or 'np.log(y) ~ .'.")
 ]

@@ -94,11 +94,14 @@ def _selection(fit: Fit) -> list[str]:
 
 
 def _criteria(fit: Fit) -> list[str]:
+    found: dict[str, Any] = {}
     try:
-        loo = fit._criteria.loo()
-        found: dict[str, Any] = {"DIC": fit.dic(), "WAIC": fit.waic(), "LOO elpd": loo}
-    except InputError as error:
-        return [_paragraph(with_flags(str(error)))]
+        found["DIC"] = fit.dic()
+        found["WAIC"], found["LOO elpd"] = fit.waic(), fit._criteria.loo()
+    except InputError as error:  # a fit to partitioned data has only the first
+        if not found:
+            return [_paragraph(with_flags(str(error)))]
+    loo = found.get("LOO elpd")
     table = pd.DataFrame(
         [[each.value, each.se, each.p] for each in found.values()],
         pd.Index(list(found), name="criterion"),
@@ -106,9 +109,9 @@ def _criteria(fit: Fit) -> list[str]:
     )
     summed = " Each is a sum over the levels." * (len(fit._posteriors) > 1)
     return [
-        _table(table.map("{:,.1f}".format)),
+        _table(table.map("{:,.1f}".format).replace("nan", "")),
         _paragraph(f"Lower is better for DIC and WAIC, and higher for LOO.{summed}"),
-        _warning(pareto_advice(loo)) if loo.warning else "",
+        _warning(pareto_advice(loo)) if loo is not None and loo.warning else "",
     ]
 
 

@@ -37,7 +37,7 @@ def quantile(chance: Any, sigma: Any, level: Any, xp: Any = np) -> Any:
 
 
 def binary_log_density(y: Any, mu: Any, sigma: Any, level: Any, xp: Any = np) -> Any:
-    """y is 1 when the latent response is positive."""
+    """Here y is 1 when the latent response is positive."""
     return xp.where(y > 0, log_above(-mu, sigma, level, xp), log_below(-mu, sigma, level, xp))
 
 
@@ -53,7 +53,7 @@ def bounded_log_density(
 def censored_log_density(
     y: Any, mu: Any, sigma: Any, level: Any, lower: Any, upper: Any, xp: Any = np
 ) -> Any:
-    """y is the latent response, held between the limits."""
+    """Here y is the latent response, held between the limits."""
     given = y - mu, sigma, level, xp
     return xp.where(
         y <= lower, log_below(*given), xp.where(y >= upper, log_above(*given), log_density(*given))

@@ -45,7 +45,7 @@ def screened_starter(source: Source, level: Level, new_prior: Callable[[], Prior
     near = approximate(source, level.value, new_prior())
     shared, size = GrowingScreen(source, level.value, near), len(near.centre)
     rows = source if isinstance(source, Rows) else no_rows(size)
-    totals = rows.columns @ rows.weights, rows.weights @ rows.response, source.total_weight
+    totals = rows.columns @ rows.weights, float(rows.weights @ rows.response), source.total_weight
 
     def start(rng: np.random.Generator) -> Chain:
         prior, coefficients = new_prior(), near.dispersed(rng)

@@ -143,7 +143,7 @@ def _averaged_loss(
     columns, response, weights = rows
     residual, sd = response - centre @ columns, row_spreads(columns, factor)
     slope = weights * (level - (residual < 0))
-    loss = slope @ residual
+    loss = float(slope @ residual)
     # Averaging changes nothing for a row that is far from the plane, as most of many rows are.
     near = np.flatnonzero(np.abs(residual) < 8 * sd)
     distance, close = residual[near] / sd[near], columns[:, near]

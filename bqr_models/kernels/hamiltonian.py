@@ -52,11 +52,12 @@ class Flow(NamedTuple):
 
 def new_flow(centre: Floats, curvature: Floats, slope: Floats) -> Flow:
     """Allocate one chain's flow."""
-    proposal, gradient, *vectors = np.zeros((8, len(centre)))
+    proposal, gradient, mode, position, momentum, shift, force, free = np.zeros((8, len(centre)))
+    path = mode, position, momentum, shift, force, free
     scalars = np.zeros(6)
     scalars[_STEP] = 0.3
     factor = np.zeros_like(curvature)
-    return Flow(centre, curvature, slope, proposal, gradient, factor, *vectors, scalars)
+    return Flow(centre, curvature, slope, proposal, gradient, factor, *path, scalars)
 
 
 @kernel

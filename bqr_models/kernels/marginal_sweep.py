@@ -57,7 +57,7 @@ class _Lines(NamedTuple):
     direction: Floats
     spread: Floats  # of each parameter
     sums: Floats  # over the window: of each entry, its square, and its product with each parameter
-    count: Floats
+    summed: Floats
     step: Floats
     lift: Floats
     location: Floats
@@ -184,10 +184,10 @@ def _learn(lines: _Lines, draw: Floats, sweeps: float) -> None:
         sums[free + 1, j] += value**2
         for m in range(free):
             sums[m, j] += value * draw[size + m]
-    lines.count[0] += 1.0
+    lines.summed[0] += 1.0
     if not window_closes(sweeps):
         return
-    count = lines.count[0]
+    count = lines.summed[0]
     for m in range(free):
         mean = sums[free, size + m] / count
         variance = max(sums[free + 1, size + m] / count - mean**2, 1e-12)
@@ -198,4 +198,4 @@ def _learn(lines: _Lines, draw: Floats, sweeps: float) -> None:
             strong = covariance**2 > _LEAST_CORRELATION**2 * own * variance
             lines.direction[m, j] = covariance / variance if strong else 0.0
     clear(sums)
-    lines.count[0] = 0.0
+    lines.summed[0] = 0.0

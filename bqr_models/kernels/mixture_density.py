@@ -70,7 +70,7 @@ def log_likelihood(total: Floats, point: Floats) -> float:
 def mixture_loss(
     location: Floats, slope: Floats, point: Floats, table: Floats, levels: Floats
 ) -> float:
-    """The loss for `row_loss`. After the response, `table` is workspace of 4 rows and one a level."""
+    """The loss for `row_loss`. `table` is the response, 4 spare rows, and one for each level."""
     response, residual, offset, total, density = table[0], table[1], table[2], table[3], table[4]
     for i in range(len(location)):
         residual[i] = response[i] - location[i]

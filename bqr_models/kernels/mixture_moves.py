@@ -56,13 +56,14 @@ class Mixture(NamedTuple):
 def new_mixture(prior: MixturePrior, point: Floats, rows: int) -> Mixture:
     """Allocate one chain's mixture."""
     residual, offset, total = np.empty((3, rows))
-    densities = np.empty((2, len(prior.levels), rows))
+    density, trial_density = np.empty((2, len(prior.levels), rows))
     return Mixture(
         prior,
         point,
         point.copy(),
         residual,
-        *densities,
+        density,
+        trial_density,
         offset,
         total,
         np.zeros(rows, dtype=np.int64),

@@ -54,7 +54,7 @@ class _Conjugate(NamedTuple):
 def mixture_starter(
     rows: Rows, mixture: MixturePrior, new_prior: Callable[[], PriorState]
 ) -> Starter:
-    """Prepare chains. A draw holds `rough_centre`, the slopes, σ, p, the weights, the intercepts."""
+    """Prepare chains. A draw holds `rough_centre`, the slopes, σ, p, weights and intercepts."""
     predictors, components = rows.columns[1:], len(mixture.levels)
     size, count = predictors.shape
     guess = first_guess(rows, 0.5, new_prior())

@@ -19,7 +19,7 @@ class Source(Protocol):
         """The sum of the weights."""
 
     def gather[T](self, function: Callable[["Rows"], T], combine: Callable[[list[T]], T]) -> T:
-        """Apply `function` to every batch in one pass, and `combine` the results in any grouping."""
+        """Apply `function` to every batch in one pass, and `combine` the results in any groups."""
 
     def sample(self) -> "Rows":
         """Return enough rows for a first fit, which may be all of them."""

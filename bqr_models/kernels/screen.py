@@ -54,11 +54,12 @@ def _near_rows(
     threshold = np.abs(residual) / row_spreads(columns, factor)
     kept = np.flatnonzero(threshold <= radius)
     weighted = np.vstack([residual[kept], columns[:, kept]]) * weights[kept]
-    return slope @ residual, -(columns @ slope), np.vstack([threshold[kept], weighted])
+    return float(slope @ residual), -(columns @ slope), np.vstack([threshold[kept], weighted])
 
 
 def _joined(parts: list[tuple[float, Floats, Floats]]) -> tuple[float, Floats, Floats]:
-    return *total([part[:2] for part in parts]), np.hstack([part[2] for part in parts])
+    loss, gradient = total([part[:2] for part in parts])
+    return loss, gradient, np.hstack([part[2] for part in parts])
 
 
 def no_rows(size: int) -> Rows:

@@ -14,8 +14,9 @@ from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.level import Level
 from bqr_models.models import cautions
 from bqr_models.models.ald_family import STARTERS, LaplaceLikelihood
+from bqr_models.models.defaults import build_regression
 from bqr_models.models.recipes import factory
-from bqr_models.models.regression import Draws, Regression, build_regression
+from bqr_models.models.regression import Draws, Regression
 from bqr_models.priors.base import Prior, as_prior
 from bqr_models.responses import Response, as_response
 

@@ -53,8 +53,8 @@ def wild_row(design: Design, residuals: Floats, level: float) -> str | None:
     if share < _WILD_SHARE:
         return None
     return (
-        f"At level {level:g}, {share:.0%} of the loss comes from {few:,} of {len(loss):,} rows, most "
-        f"of all row {row_label(design.frame.index, loss == loss.max())}. That inflates σ and blurs "
-        "every estimate. Check those values; if they are real, cap them, which leaves the quantile "
-        "where it is."
+        f"At level {level:g}, {share:.0%} of the loss comes from {few:,} of {len(loss):,} rows, "
+        f"most of all row {row_label(design.frame.index, loss == loss.max())}. That inflates σ and "
+        "blurs every estimate. Check those values; if they are real, cap them, which leaves the "
+        "quantile where it is."
     )

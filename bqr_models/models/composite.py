@@ -12,10 +12,11 @@ from bqr_models.errors import DataWarning, InputError, warn
 from bqr_models.inputs import options
 from bqr_models.inputs.design import build_design
 from bqr_models.kernels.compiling import Floats
+from bqr_models.models.defaults import build_regression
 from bqr_models.models.mixture import MixtureErrors
 from bqr_models.models.powers import as_power
 from bqr_models.models.recipes import factory
-from bqr_models.models.regression import Regression, build_regression
+from bqr_models.models.regression import Regression
 from bqr_models.priors.base import Prior, as_prior
 
 MOST_COMPONENTS = 99

@@ -18,9 +18,10 @@ from bqr_models.kernels.marginal_sweep import Marginal, marginal_starter
 from bqr_models.kernels.sepd_loss import sepd_loss
 from bqr_models.models.ald import AsymmetricLaplace
 from bqr_models.models.declaration import declare_location
+from bqr_models.models.defaults import build_regression
 from bqr_models.models.powers import Power, as_power
 from bqr_models.models.recipes import factory
-from bqr_models.models.regression import Draws, Likelihood, Regression, build_regression
+from bqr_models.models.regression import Draws, Likelihood, Regression
 from bqr_models.priors.base import Prior, as_prior
 
 
@@ -96,7 +97,8 @@ class PowerErrors(Likelihood):
     def notes(self) -> list[str]:
         fixed = "" if self.power.learned else f" at p = {self.power.lowest:g}"
         return [
-            f"The coefficients and predictions are those of the L^p-quantile{fixed}, which is not an ordinary quantile."
+            f"The coefficients and predictions are those of the L^p-quantile{fixed}, which is not "
+            "an ordinary quantile."
         ]
 
     def declare(self, regression: Regression) -> None:

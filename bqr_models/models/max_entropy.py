@@ -15,8 +15,9 @@ from bqr_models.kernels.chain import Starter
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.level import unknown_level
 from bqr_models.models.ald_family import STARTERS, LaplaceLikelihood, sigma_of
+from bqr_models.models.defaults import build_regression
 from bqr_models.models.recipes import factory
-from bqr_models.models.regression import Draws, Regression, build_regression
+from bqr_models.models.regression import Draws, Regression
 from bqr_models.priors.base import Prior, as_prior
 from bqr_models.responses import Response, as_response
 

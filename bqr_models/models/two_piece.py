@@ -23,11 +23,12 @@ from bqr_models.kernels.two_piece_laplace import laplace_starter
 from bqr_models.kernels.two_piece_moves import Skew
 from bqr_models.kernels.two_piece_normal import normal_starter
 from bqr_models.models.declaration import declare_location, declare_slopes
+from bqr_models.models.defaults import build_regression
 from bqr_models.models.flat_slopes import FlatSlopes
 from bqr_models.models.propriety import require_proper_scale, require_proper_skew
 from bqr_models.models.recipes import factory
 from bqr_models.models.reference_priors import AGBeta, BetaPower, MassPrior, on_mass
-from bqr_models.models.regression import Draws, Likelihood, Regression, build_regression
+from bqr_models.models.regression import Draws, Likelihood, Regression
 
 
 @factory

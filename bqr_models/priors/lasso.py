@@ -15,7 +15,7 @@ from bqr_models.priors.base import Prior, Slopes
 
 @dataclass(frozen=True)
 class Lasso(Prior):
-    """Laplace slopes with one penalty: βⱼ has density (η/2) exp(-η|βⱼ|), and η² ~ Gamma(shape, rate).
+    """Laplace slopes with one penalty: (η/2) exp(-η|βⱼ|), and η² ~ Gamma(shape, rate).
 
     From Li, Xi and Lin (2010), as in Tu (2015, section 3.3.3). η² is ``penalty_squared``.
 

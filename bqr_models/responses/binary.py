@@ -73,6 +73,6 @@ class Binary(Response):
             listing(np.array(design.terms, dtype=object)[apart[:-1]]) or "the predictors together"
         )
         return [
-            f"The classes are separated by {cause}, so the data give the slopes' signs but only the "
-            "prior bounds their sizes. Use a tighter prior, such as bqr.priors.Normal(sd=2)."
+            f"The classes are separated by {cause}, so the data give the slopes' signs but only "
+            "the prior bounds their sizes. Use a tighter prior, such as bqr.priors.Normal(sd=2)."
         ]

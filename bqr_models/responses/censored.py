@@ -69,7 +69,8 @@ class Censored(Response):
     def with_unknown_level(self) -> Response:
         if self.form == "powell":
             raise InputError(
-                'Powell\'s form needs a fixed level: the censored rows would decide an unknown one. Use form="latent".'
+                "Powell's form needs a fixed level: the censored rows would decide an unknown one. "
+                'Use form="latent".'
             )
         return dataclasses.replace(self, form="latent")
 

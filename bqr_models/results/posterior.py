@@ -64,6 +64,8 @@ def split_posterior(
             at_level = variable.isel(tau=position) if "tau" in variable.dims else variable
             draws[str(name)] = at_level.values
             if name in regression.likelihood.reported and at_level.ndim == 3:
-                labels[str(name)] = [f"{label:g}" for label in group[str(at_level.dims[2])].values]
+                labels[str(name)] = [
+                    f"{label:g}" for label in group.dataset[at_level.dims[2]].values
+                ]
         posteriors.append(Posterior(regression, level, draws, labels, adjustable))
     return posteriors

@@ -28,7 +28,7 @@ MOST_DRAWN_CELLS = 500_000_000
 
 @dataclass(frozen=True)
 class _Plane:
-    """Draws of one conditional quantile, which for the latent response is linear in `predictors`."""
+    """Draws of one conditional quantile. The latent response's is linear in `predictors`."""
 
     posterior: Posterior
     height: Floats  # (chain, draw)

@@ -137,7 +137,8 @@ def _redraw(
     for start in starts:
         start().sweeps *= 2
     with contextlib.suppress(KeyboardInterrupt):  # the first draws then stand
-        again = run_chains(starts, width=regression.width, **run | {"tune": 0})
+        run = {**run, "tune": 0}
+        again = run_chains(starts, width=regression.width, **run)
         if again.shape == recorded.shape:
             recorded[:] = again
             return True

@@ -36,7 +36,7 @@ def usable_rows(part: pd.DataFrame, weights: str | None) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Coding:
-    """From a table's rows to `Rows`, less `centre` and over `scale`, whose last is the response's."""
+    """From a table to `Rows`, less `centre` and over `scale`, which end with the response's."""
 
     formula: ParsedFormula
     encoder: Encoder
