@@ -1,0 +1,70 @@
+"""Tables 1 and 2 of Arnroth (2024): composite L^p against composite regression, by simulation."""
+
+from itertools import product
+
+import huang_chen
+import numpy as np
+import pandas as pd
+from huang_chen import RUN, show
+from replication import run_study
+
+import bqr_models as bqr
+
+# Those of `bqr.papers`, as options, since `bqr.cross_validate` needs them too.
+PRIORS = {
+    "composite": huang_chen.PRIORS,
+    "composite_lp": {
+        "prior": bqr.priors.Lasso(penalty=1),
+        "power": (0, 5),
+        "eta_prior": (0.1, 0.1),
+        "standardize": False,
+    },
+}
+DESIGNS = {"dense": (200, np.ones(8)), "sparse": (100, np.pad([0.5, 1.5, 0, 0, 0.2], (0, 15)))}
+ERRORS = {
+    "normal": lambda rng, rows: rng.normal(size=rows),
+    "normal mixture": lambda rng, rows: rng.normal(rng.choice([-2, 2], rows)),
+    "Laplace": lambda rng, rows: rng.laplace(size=rows),
+    "Laplace mixture": lambda rng, rows: rng.laplace(rng.choice([-2, 2], rows)),
+    "gamma": lambda rng, rows: rng.gamma(1, size=rows),
+    "beta": lambda rng, rows: rng.beta(2, 2, rows),
+}
+
+
+def arnroth(rng: np.random.Generator, design: str, errors: str) -> dict[str, float]:
+    """Fit both models to the same rows."""
+    rows, slopes = DESIGNS[design]
+    x = rng.standard_normal((rows, len(slopes)))
+    data = pd.DataFrame(x).add_prefix("x").assign(y=x @ slopes + ERRORS[errors](rng, rows))
+    measured = {}
+    for model, priors in PRIORS.items():
+        fit = bqr.fit("y ~ .", data, model=model, random_seed=rng, **priors, **RUN)
+        draws = fit.idata["posterior"]["beta"].to_numpy()[0]
+        selected = fit.select()["selected"].to_numpy()
+        own = {
+            "distance": np.linalg.norm(draws.mean(axis=0) - slopes),
+            "distance_of_median": np.linalg.norm(np.median(draws, axis=0) - slopes),
+            "true_positives": selected[slopes != 0].sum(),
+            "missed": (~selected[slopes != 0]).sum(),
+            "false_positives": selected[slopes == 0].sum(),
+            "accuracy": (selected == (slopes != 0)).mean(),
+        }
+        measured |= {f"{model} {name}": value for name, value in own.items()}
+    return measured | {
+        f"difference {name}": measured[f"composite_lp {name}"] - measured[f"composite {name}"]
+        for name in ("distance", "accuracy")
+    }
+
+
+def ending(results: pd.DataFrame, name: str) -> list[str]:
+    return [column for column in results if column.endswith(f" {name}")]
+
+
+if __name__ == "__main__":
+    cells = [{"design": design, "errors": errors} for design, errors in product(DESIGNS, ERRORS)]
+    results = run_study(arnroth, cells, default=100)
+    show("Table 1", results, ["design", "errors"], ending(results, "distance"))
+    for name in ("distance_of_median", "true_positives", "missed", "false_positives", "accuracy"):
+        show(
+            "Sparse design", results.query("design == 'sparse'"), ["errors"], ending(results, name)
+        )
