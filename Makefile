@@ -3,7 +3,7 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test test-slow lint bench pins clean
+.PHONY: setup demo test test-slow lint notebooks calibrate studies bench pins clean
 
 setup: $(READY)
 
@@ -34,9 +34,20 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+notebooks: $(READY)
+	$(BIN)/python notebooks/run.py $(OPTIONS)
+
+calibrate: $(READY)
+	$(BIN)/pytest -q -n 2 -m "" tests/test_calibration.py
+	$(BIN)/python studies/interval_coverage.py $(OPTIONS)
+
+# A study is a script that runs as a program. Each resumes from studies/results.
+studies: $(READY)
+	set -e; for study in $$(grep -l __main__ studies/*.py | grep -v interval_coverage); do \
+		echo "== $$study"; $(BIN)/python $$study $(OPTIONS); done
+
 bench: $(READY)
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/startup.py
+	set -e; for name in speed startup scale partitioned; do $(BIN)/python benchmarks/$$name.py; done
 
 pins: | $(UV)
 	$(UV) pip compile --quiet --upgrade --universal --python-version 3.12 --no-header \

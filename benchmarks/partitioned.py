@@ -39,8 +39,8 @@ def main(folder: str, client: Client) -> None:
     passes = sum("partition" in str(task["key"]) for task in stream.data) / table.npartitions
     rate = passes * FILES * ROWS_PER_FILE / seconds / 2
     print(
-        f"{FILES * ROWS_PER_FILE:,} rows: {seconds:.0f} s, {passes:.0f} passes, {rate / 1e6:.1f} million "
-        f"rows a second on each worker; least ESS {first['ess_bulk'].min():,.0f}"
+        f"{FILES * ROWS_PER_FILE:,} rows: {seconds:.0f} s, {passes:.0f} passes, {rate / 1e6:.1f} "
+        f"million rows a second on each worker; least ESS {first['ess_bulk'].min():,.0f}"
     )
 
     victim = psutil.Process(next(iter(client.cluster.workers.values())).pid)
@@ -48,8 +48,8 @@ def main(folder: str, client: Client) -> None:
     began = time.perf_counter()
     second = bqr.fit("y ~ .", table, **QUIET).summary()
     print(
-        f"With a worker killed ({not victim.is_running()}): {time.perf_counter() - began:.0f} s; the "
-        f"same draws: {first.equals(second)}"
+        f"With a worker killed ({not victim.is_running()}): {time.perf_counter() - began:.0f} s; "
+        f"the same draws: {first.equals(second)}"
     )
 
 

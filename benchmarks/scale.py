@@ -44,18 +44,17 @@ def tall(rows: int) -> None:
     data = simulated(rows, 10)
     size = data.memory_usage().sum() / 1e6
     fit, seconds, peak = watched(lambda: bqr.fit("y ~ .", data, **QUIET))
+    least, used = fit.summary()["ess_bulk"].min(), peak - idle
     print(
-        f"{rows:,} × 11, default settings: {seconds:.2f} s, least ESS {fit.summary()['ess_bulk'].min():,.0f}; "
-        f"peak {peak - idle:,.0f} MB beyond the imports, {(peak - idle) / size:.1f} times the data (which it includes)"
+        f"{rows:,} × 11, default settings: {seconds:.2f} s, least ESS {least:,.0f}; peak "
+        f"{used:,.0f} MB beyond the imports, {used / size:.1f} times the data (which it includes)"
     )
     if rows <= 1_000_000:
         from statsmodels.api import QuantReg
 
         x = np.column_stack([np.ones(rows), data.drop(columns="y")])
         theirs = watched(lambda: QuantReg(data["y"].to_numpy(), x).fit(0.5))[1]
-        print(
-            f"  statsmodels' QuantReg: {theirs:.1f} s, so the ratio of times is {seconds / theirs:.3f}"
-        )
+        print(f"  statsmodels' QuantReg: {theirs:.1f} s; ratio {seconds / theirs:.3f}")
 
 
 def wide() -> None:
@@ -78,9 +77,8 @@ def many() -> None:
     fits(range(50))
     before = resident()
     seconds = watched(lambda: fits(range(1000)))[1]
-    print(
-        f"1,000 fits of 100 × 8, 2,000 draws each: {seconds:.0f} s; memory grew {resident() - before:.0f} MB"
-    )
+    grown = resident() - before
+    print(f"1,000 fits of 100 × 8, 2,000 draws each: {seconds:.0f} s; memory grew {grown:.0f} MB")
 
 
 CASES = {
