@@ -2,9 +2,9 @@
 
 import numpy as np
 from arnroth import PRIORS
-from arnroth_slopes import DATASETS, length
+from arnroth_slopes import DATASETS
 from huang_chen import show
-from huang_chen_boston import standardised
+from huang_chen_boston import length, standardised
 from replication import QUIET, run_study
 
 import bqr_models as bqr

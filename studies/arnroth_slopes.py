@@ -1,12 +1,11 @@
 """Tables 3 and 4 of Arnroth (2024): slopes and effective sample sizes on two data sets."""
 
-import sys
 from itertools import product
 
 import numpy as np
 import pandas as pd
 from huang_chen import show
-from huang_chen_boston import standardised
+from huang_chen_boston import length, standardised
 from replication import QUIET, run_study
 
 import bqr_models as bqr
@@ -14,11 +13,6 @@ import bqr_models as bqr
 DATASETS = {"boston": ("np.log(medv) ~ .", "medv"), "body": ("wgt ~ .", "wgt")}
 MODELS = {"composite": bqr.papers.huang_chen_2015, "composite_lp": bqr.papers.arnroth_2024}
 PAPER_DRAWS, PAPER_SWEEPS = 5_000, 25_000
-
-
-def length(draws: int, tune: int) -> dict[str, int]:
-    """Return a run's length. It belongs in the cell, so that a quick run is saved apart."""
-    return {"draws": 50, "tune": 50} if "--quick" in sys.argv else {"draws": draws, "tune": tune}
 
 
 def arnroth_slopes(

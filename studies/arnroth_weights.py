@@ -4,7 +4,8 @@ import time
 
 import arviz as az
 import numpy as np
-from arnroth_slopes import MODELS, length
+from arnroth_slopes import MODELS
+from huang_chen_boston import length
 from replication import QUIET, run_study
 
 import bqr_models as bqr

@@ -1,5 +1,7 @@
 """Table 4 and Figure 1 of Huang and Chen (2015): the corrected Boston data."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 from huang_chen import PRIORS, RUN, show
@@ -18,14 +20,19 @@ def standardised(name: str, response: str) -> pd.DataFrame:
     return ((data - data.mean()) / data.std()).assign(**{response: data[response]})
 
 
-def huang_chen_boston(rng: np.random.Generator) -> dict[str, float]:
+def length(draws: int, tune: int) -> dict[str, int]:
+    """Return a run's length. It belongs in the cell, so that a quick run is saved apart."""
+    return {"draws": 100, "tune": 50} if "--quick" in sys.argv else {"draws": draws, "tune": tune}
+
+
+def huang_chen_boston(rng: np.random.Generator, draws: int, tune: int) -> dict[str, float]:
     """Cross-validate every model on the same ten folds, and fit it to all the rows."""
     data, seed = standardised("boston_corrected", "cmedv"), int(rng.integers(2**32))
     measured = {}
     for name, model in MODELS.items():
-        options = {"random_seed": seed, **model, **PRIORS, **RUN}
+        options = {"random_seed": seed, **model, **PRIORS, **RUN, "draws": draws, "tune": tune}
         losses = bqr.cross_validate(FORMULA, data, **options).iloc[0]
-        fit = bqr.fit(FORMULA, data, **options | {"tune": 1000, "draws": 2000})
+        fit = bqr.fit(FORMULA, data, **options | {"tune": 4 * tune, "draws": 10 * draws})
         slopes = fit.summary().loc[data.columns.drop("cmedv")]
         own = {
             "absolute_error": losses["absolute_error"],
@@ -40,7 +47,9 @@ def huang_chen_boston(rng: np.random.Generator) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    wide = run_study(huang_chen_boston, [{}], default=5)
+    wide = run_study(huang_chen_boston, [length(200, 300)], default=5).drop(
+        columns=["draws", "tune"]
+    )
     wide.columns = wide.columns.str.split(":", expand=True).set_names(["model", None])
     results = wide.stack("model").reset_index()
     show("Table 4", results, ["model"], ["absolute_error", "half_error", "dic_per_row"])
