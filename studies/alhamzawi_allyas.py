@@ -12,7 +12,7 @@ from scipy.stats.mstats import mjci
 
 import bqr_models as bqr
 
-RUN = {"chains": 1, "tune": 200, "draws": 1000, **QUIET}
+RUN = {"chains": 1, "tune": 200, "draws": 500, **QUIET}
 SLOPES = {
     "sparse": np.array([2, 1, 0, 0, 2, 0, 0, 0]),
     "very sparse": np.array([2, 0, 0, 0, 0, 0, 0, 0]),
@@ -56,14 +56,13 @@ def predictions(
     levels: list[float],
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each method and level's name, with the test rows' fitted values."""
-    models = {"BQR": bqr.papers.alhamzawi_allyas_2017(formula, training, quantile=levels)}
+    model = bqr.papers.alhamzawi_allyas_2017(formula, training, quantile=levels)
+    fits = {"BQR": bqr.sample(model, random_seed=rng, **RUN)}
+    shared = {"sigma_prior": VAGUE, "standardize": False, "random_seed": rng, **RUN}
     for name, prior in RIVALS.items():
-        models[name] = bqr.models.ald(
-            formula, training, quantile=levels, prior=prior, sigma_prior=VAGUE, standardize=False
-        )
-    for name, model in models.items():
-        fitted = plane(bqr.sample(model, random_seed=rng, **RUN), test)
-        yield from zip([f"{name} {level}" for level in levels], fitted, strict=True)
+        fits[name] = bqr.fit(formula, training, quantile=levels, prior=prior, **shared)
+    for name, fit in fits.items():
+        yield from zip([f"{name} {level}" for level in levels], plane(fit, test), strict=True)
     for level in levels:
         plain = bqr.classical.quantile_regression(formula, training, quantile=level)
         yield f"QR {level}", plain.predict(test).to_numpy().ravel()

@@ -51,12 +51,12 @@ def fit_methods(
     rng: np.random.Generator, formula: str, data: pd.DataFrame, levels: list[float]
 ) -> dict[str, bqr.Fit]:
     """Fit BMEQR, and its rivals with their level fixed at each of `levels`."""
-    models = {"BMEQR": bqr.papers.tu_2015_max_entropy(formula, data)}
+    shared = {"sigma_prior": VAGUE, "standardize": False, "random_seed": rng, **RUN}
+    # This is `bqr.papers.tu_2015_max_entropy`, without the time it takes to declare a PyMC model.
+    fits = {"BMEQR": bqr.fit(formula, data, model="max_entropy", prior=RIVALS["BALQR"], **shared)}
     for name, prior in RIVALS.items():
-        models[name] = bqr.models.ald(
-            formula, data, quantile=levels, prior=prior, sigma_prior=VAGUE, standardize=False
-        )
-    return {name: bqr.sample(model, random_seed=rng, **RUN) for name, model in models.items()}
+        fits[name] = bqr.fit(formula, data, quantile=levels, prior=prior, **shared)
+    return fits
 
 
 def score(

@@ -10,7 +10,7 @@ import bqr_models as bqr
 
 SHORT_RUN = {"chains": 1, "tune": 300, "draws": 1000, **QUIET}
 SIGNAL = [3, 1.5, 0, 0, 2]
-DESIGNS = [(200, 20, 0.5), (100, 500, 0.5), (200, 20, 0.9), (100, 500, 0.9)]
+DESIGNS = [(200, 20, 0.5), (100, 500, 0.5), (200, 20, 0.9)]
 KEYS = ["rows", "columns", "level"]
 
 
