@@ -10,12 +10,14 @@ from replication import run_study
 
 import bqr_models as bqr
 
-# Those of `bqr.papers`, as options, since `bqr.cross_validate` needs them too.
+# The paper's lower end is 0, but a chain that starts near p = 0 can freeze there.
+POWER = (0.25, 5)
+# Otherwise those of `bqr.papers`, as options, since `bqr.cross_validate` needs them too.
 PRIORS = {
     "composite": huang_chen.PRIORS,
     "composite_lp": {
         "prior": bqr.priors.Lasso(penalty=1),
-        "power": (0, 5),
+        "power": POWER,
         "eta_prior": (0.1, 0.1),
         "standardize": False,
     },
@@ -50,6 +52,9 @@ def arnroth(rng: np.random.Generator, design: str, errors: str) -> dict[str, flo
             "accuracy": (selected == (slopes != 0)).mean(),
         }
         measured |= {f"{model} {name}": value for name, value in own.items()}
+        if model == "composite_lp":
+            power = fit.idata["posterior"]["power"].to_numpy()
+            measured |= {"mean power": power.mean(), "near the least power": (power < 0.3).mean()}
     return measured | {
         f"difference {name}": measured[f"composite_lp {name}"] - measured[f"composite {name}"]
         for name in ("distance", "accuracy")
@@ -64,6 +69,7 @@ if __name__ == "__main__":
     cells = [{"design": design, "errors": errors} for design, errors in product(DESIGNS, ERRORS)]
     results = run_study(arnroth, cells, default=100)
     show("Table 1", results, ["design", "errors"], ending(results, "distance"))
+    show("The power", results, ["design", "errors"], ending(results, "power"))
     for name in ("distance_of_median", "true_positives", "missed", "false_positives", "accuracy"):
         show(
             "Sparse design", results.query("design == 'sparse'"), ["errors"], ending(results, name)

@@ -1,9 +1,11 @@
 """Tables 3 and 4 of Arnroth (2024): slopes and effective sample sizes on two data sets."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
 import pandas as pd
+from arnroth import POWER
 from huang_chen import show
 from huang_chen_boston import length, standardised
 from replication import QUIET, run_study
@@ -11,7 +13,10 @@ from replication import QUIET, run_study
 import bqr_models as bqr
 
 DATASETS = {"boston": ("np.log(medv) ~ .", "medv"), "body": ("wgt ~ .", "wgt")}
-MODELS = {"composite": bqr.papers.huang_chen_2015, "composite_lp": bqr.papers.arnroth_2024}
+MODELS = {
+    "composite": bqr.papers.huang_chen_2015,
+    "composite_lp": partial(bqr.papers.arnroth_2024, power=POWER),
+}
 PAPER_DRAWS, PAPER_SWEEPS = 5_000, 25_000
 
 
@@ -32,6 +37,7 @@ def arnroth_slopes(
         "least_in_draws": in_draws.min(),
         "least_in_sweeps": in_sweeps.min(),
         "worst_r_hat": slopes["r_hat"].max(),
+        "mean_power": float(fit.idata["posterior"].to_dataset().get("power", np.ones(1)).mean()),
         **slopes["mean"].add_prefix("mean "),
         **slopes["sd"].add_prefix("sd "),
         **in_sweeps.add_prefix("ess "),
@@ -51,5 +57,5 @@ if __name__ == "__main__":
         means.columns = means.columns.str.split(expand=True)
         table: pd.DataFrame = means.stack().unstack("model").swaplevel(axis=1)[list(MODELS)]
         print(f"\n{dataset}, with the ESS in {PAPER_SWEEPS:,} sweeps\n{table.round(3).to_string()}")
-    mixing = ["sweeps_per_draw", "least_in_draws", "least_in_sweeps", "worst_r_hat"]
+    mixing = ["sweeps_per_draw", "least_in_draws", "least_in_sweeps", "worst_r_hat", "mean_power"]
     show("Least ESS in the paper's count of draws and of sweeps", results, keys, mixing)
