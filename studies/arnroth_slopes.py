@@ -4,7 +4,6 @@ from functools import partial
 from itertools import product
 
 import numpy as np
-import pandas as pd
 from arnroth import POWER
 from huang_chen import show
 from huang_chen_boston import length, standardised
@@ -55,7 +54,7 @@ if __name__ == "__main__":
     for dataset, own in results.groupby("dataset", sort=False):
         means = own.dropna(axis=1).groupby("model").mean(numeric_only=True).filter(like=" ")
         means.columns = means.columns.str.split(expand=True)
-        table: pd.DataFrame = means.stack().unstack("model").swaplevel(axis=1)[list(MODELS)]
+        table = means.stack().unstack("model").swaplevel(axis=1)[list(MODELS)]
         print(f"\n{dataset}, with the ESS in {PAPER_SWEEPS:,} sweeps\n{table.round(3).to_string()}")
     mixing = ["sweeps_per_draw", "least_in_draws", "least_in_sweeps", "worst_r_hat", "mean_power"]
     show("Least ESS in the paper's count of draws and of sweeps", results, keys, mixing)

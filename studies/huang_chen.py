@@ -24,21 +24,31 @@ ERRORS = {
 }
 
 
+def simulate(rng: np.random.Generator, design: str, errors: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return a table and its true slopes."""
+    slopes = SLOPES[design]
+    x = correlated_normals(rng, ROWS, len(slopes), CORRELATION)
+    return pd.DataFrame(x).add_prefix("x").assign(y=x @ slopes + ERRORS[errors](rng)), slopes
+
+
+def model_error(misses: np.ndarray) -> np.ndarray:
+    """Return d'Σd for each row d of estimated less true slopes."""
+    index = np.arange(misses.shape[-1])
+    return (misses @ CORRELATION ** np.abs(index[:, None] - index) * misses).sum(axis=-1)
+
+
 def huang_chen(rng: np.random.Generator, design: str, errors: str) -> dict[str, float]:
     """Fit both models to the same rows."""
-    slopes = SLOPES[design]
-    x, index = correlated_normals(rng, ROWS, len(slopes), CORRELATION), np.arange(len(slopes))
-    covariance = CORRELATION ** np.abs(index[:, None] - index)
-    data = pd.DataFrame(x).add_prefix("x").assign(y=x @ slopes + ERRORS[errors](rng))
+    data, slopes = simulate(rng, design, errors)
     measured = {}
     for model in MODELS:
         fit = bqr.fit("y ~ .", data, model=model, random_seed=rng, **PRIORS, **RUN)
         draws = fit.idata["posterior"]["beta"].to_numpy()[0]
         misses, selected = draws - slopes, fit.select()["selected"].to_numpy()
         own = {
-            "model_error": misses.mean(axis=0) @ covariance @ misses.mean(axis=0),
+            "model_error": model_error(misses.mean(axis=0)),
             # Not the paper's definition, but a candidate for what its Table 1 holds.
-            "error_of_draws": (misses @ covariance * misses).sum(axis=1).mean(),
+            "error_of_draws": model_error(misses).mean(),
             "true_positives": selected[slopes != 0].sum(),
             "false_positives": selected[slopes == 0].sum(),
             **{f"beta{j + 1}": mean for j, mean in enumerate(draws.mean(axis=0)[:8])},

@@ -38,6 +38,7 @@ def huang_chen_boston(rng: np.random.Generator, draws: int, tune: int) -> dict[s
             "absolute_error": losses["absolute_error"],
             "half_error": losses["absolute_error"] / 2,
             "dic_per_row": fit.dic().value / len(data),
+            "waic_per_row": fit.waic().value / len(data),
             **slopes["mean"].add_prefix("mean_"),
             **(slopes["hdi_upper"] - slopes["hdi_lower"]).add_prefix("width_"),
             **fit.select()["selected"].astype(float).add_prefix("selected_"),
@@ -52,7 +53,12 @@ if __name__ == "__main__":
     )
     wide.columns = wide.columns.str.split(":", expand=True).set_names(["model", None])
     results = wide.stack("model").reset_index()
-    show("Table 4", results, ["model"], ["absolute_error", "half_error", "dic_per_row"])
+    show(
+        "Table 4",
+        results,
+        ["model"],
+        ["absolute_error", "half_error", "dic_per_row", "waic_per_row"],
+    )
     compared = results.query("model in ['ald 0.5', 'composite']")
     for figure in ("mean_", "width_", "selected_"):
         show("Figure 1", compared, ["model"], list(results.filter(like=figure)))
