@@ -15,7 +15,7 @@ _OPENING = """# API reference
 
 Everything public, after `import bqr_models as bqr`. `help()` on a name gives its formula, its result
 and examples. This page is written from the docstrings by `docs/make_reference.py`."""
-_PARAMETERS = re.compile(r"^(?:Parameters|Attributes)\n-+\n(.*?)(?=\n\n\w+\n-+\n|\Z)", re.M | re.S)
+_FIELDS = re.compile(r"^(?:Parameters|Attributes)\n-+\n(.*?)(?=\n\n\w+\n-+\n|\Z)", re.M | re.S)
 
 
 def reference() -> str:
@@ -39,7 +39,7 @@ def _section(title: str, owner: Any, names: list[str]) -> Iterator[str]:
         yield f"### `{name}`"
         yield from _signature(name, member)
         yield text.partition("\n")[0]
-        if rows := [row for block in _PARAMETERS.findall(text) for row in _rows(block)]:
+        if rows := [row for block in _FIELDS.findall(text) for row in _rows(block)]:
             yield "\n".join(["| name | type | meaning |", "|---|---|---|", *rows])
 
 

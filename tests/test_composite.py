@@ -174,3 +174,14 @@ def test_sampler_agrees_with_nuts(table, factory, options, own):
 def test_each_paper_recovers_a_slope(table, paper):
     summary = bqr.sample(getattr(bqr.papers, paper)("y ~ x + z + g", table), **QUIET).summary()
     np.testing.assert_allclose(summary.loc[["x", "z", "g[T.b]"], "mean"], [2, 0, 3], atol=0.35)
+
+
+@pytest.mark.parametrize("factory", [bqr.models.lp, bqr.models.composite_lp])
+def test_no_chain_freezes_when_the_power_may_reach_zero(factory):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100, 5))
+    data = pd.DataFrame(x).add_prefix("x").assign(y=x[:, 0] + rng.normal(size=100))
+    model = factory("y ~ .", data, power=(0, 5), eta_prior=(0.1, 0.1))
+    with pytest.warns(bqr.ConvergenceWarning):
+        fit = bqr.sample(model, chains=40, tune=100, draws=5, random_seed=1, progressbar=False)
+    assert fit.idata["posterior"]["power"].min() > 0.3

@@ -1,6 +1,9 @@
 """Running chains: seeds, interruption, progress and convergence warnings."""
 
 import _thread
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -146,3 +149,13 @@ def test_divergences_are_counted(engel):
     diverging = np.arange(4000).reshape(4, 1000) < 3
     result.idata["sample_stats"] = xr.Dataset({"diverging": (("chain", "draw"), diverging)})
     assert "3 divergences" in str(*result.warnings)
+
+
+def test_a_seed_gives_the_same_draws_in_the_process_that_compiles(tmp_path):
+    call = "bqr.fit('foodexp ~ income', bqr.load_dataset('engel'), random_seed=1)"
+    script = f"import bqr_models as bqr; print({call}.idata.posterior['sigma'].values[0, -1])"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    compiling, cached = (
+        subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in range(2)
+    )
+    assert float(compiling) == float(cached)

@@ -53,7 +53,8 @@ def _sweeps_needed(warm_up: Floats) -> int:
     centred = settled - settled.mean(axis=0)
     distance = np.abs(centred)
     slowest = _autocorrelation_times(np.hstack([centred, distance - distance.mean(axis=0)]))
-    return min(math.ceil(slowest.max(initial=1) / _DRAWS_PER_EFFECTIVE_DRAW), _MOST_SWEEPS)
+    # The largest of many estimates runs about one too high.
+    return min(math.ceil((slowest.max(initial=2) - 1) / _DRAWS_PER_EFFECTIVE_DRAW), _MOST_SWEEPS)
 
 
 def _autocorrelation_times(centred: Floats) -> Floats:

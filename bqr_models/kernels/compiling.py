@@ -16,6 +16,8 @@ from llvmlite import ir
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from bqr_models.kernels.linking import SelfContained
+
 type Floats = NDArray[np.float64]
 type Integers = NDArray[np.int64]
 
@@ -26,6 +28,7 @@ _OPTIONS = {
     "fastmath": {"reassoc", "contract", "arcp", "nsz"},
     # Without Numba's runtime a kernel cannot allocate, and pays nothing to count references.
     "_nrt": False,
+    "pipeline_class": SelfContained,
 }
 
 

@@ -28,7 +28,7 @@ from bqr_models.kernels.random import Stream, normal, uniform
 _TARGET_ACCEPTANCE = 0.8
 _MOST_STEPS = 64
 # A quarter turn makes a draw independent of the last. A little more offsets rejections.
-_SHORTEST_TURN, _LONGEST_TURN = 0.4 * math.pi, 0.9 * math.pi
+_SHORTEST_TURN, _LONGEST_TURN = 0.55 * math.pi, 0.75 * math.pi
 _STEP, _TUNED, _ANGLE, _TEMPERATURE, _REMAINDER, _START_ENERGY = range(6)
 
 

@@ -73,9 +73,7 @@ def mixture_starter(
         slopes = coefficients[components:]
         if count < 2 * size:
             start_sparse(rng, prior, slopes, count)
-        power = rng.uniform(
-            mixture.lowest_power, min(mixture.highest_power, mixture.lowest_power + 1)
-        )
+        power = _first_power(rng, mixture.lowest_power, mixture.highest_power)
         weights, sigma = (
             rng.dirichlet(np.ones(components)),
             np.std(rows.response - slopes @ predictors),
@@ -99,6 +97,12 @@ def mixture_starter(
         return Chain(functools.partial(_run, *arguments), watched=slice(size + 1))
 
     return start
+
+
+def _first_power(rng: np.random.Generator, lowest: float, highest: float) -> float:
+    """Start from 1 to 2 if the prior allows. Near 0, a component locks on to a single row."""
+    low = max(lowest, min(1.0, 0.5 * (lowest + highest)))
+    return rng.uniform(low, min(highest, low + 1))
 
 
 @kernel

@@ -66,6 +66,7 @@ def emvs(
 
     Examples
     --------
+    >>> import bqr_models as bqr
     >>> fit = bqr.emvs("lpsa ~ .", bqr.load_dataset("prostate"))
     >>> table = fit.select()
     """

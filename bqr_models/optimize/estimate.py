@@ -11,6 +11,7 @@ import pandas as pd
 from bqr_models.errors import InputError, listing
 from bqr_models.inputs import options
 from bqr_models.inputs.design import Design
+from bqr_models.inputs.text import printable
 from bqr_models.kernels.compiling import Floats
 from bqr_models.optimize.check_loss import CheckLoss
 
@@ -75,9 +76,9 @@ class Estimate:
 
     def __repr__(self) -> str:
         lines, table = self._report()
-        table = table.rename(index=_printable)
+        table = table.rename(index=printable)
         body = table.to_string(max_rows=_MOST_ROWS, float_format="{:.5g}".format, na_rep="")
-        return "\n".join([*map(_printable, lines), "", body])
+        return "\n".join([*map(printable, lines), "", body])
 
     def _repr_html_(self) -> str:
         lines, table = self._report()
@@ -116,8 +117,3 @@ class Estimate:
             heights = np.array([loss.quantiles(loss.residuals(slopes), level) for slopes in path])
             values = np.column_stack([heights - values @ design.centre, values])
         return pd.DataFrame(values, index, pd.Index(design.encoder.names, name="term"))
-
-
-def _printable(text: str) -> str:
-    """Spell out control characters, so that a name cannot steer the terminal."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

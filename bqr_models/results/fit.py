@@ -8,6 +8,7 @@ from operator import methodcaller
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
@@ -63,7 +64,8 @@ class Fit(Plots):
     def warnings(self) -> list[Warning]:
         """What is doubtful about the data or the chains. Empty for a healthy fit."""
         draws = [posterior.draws for posterior in self._posteriors]
-        cautions = self._regression.likelihood.cautions(self._regression, draws)
+        with np.errstate(invalid="ignore"):  # draws that are not finite are reported below
+            cautions = self._regression.likelihood.cautions(self._regression, draws)
         problems = convergence_problems(self._posteriors, self.idata)
         return [*map(DataWarning, cautions), *map(ConvergenceWarning, problems)]
 
