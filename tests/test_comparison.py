@@ -123,13 +123,14 @@ def test_an_extended_model_counts_only_y(table, quantile):
     assert float(extended.dic()) == pytest.approx(float(plain.dic()))
 
 
-@pytest.mark.filterwarnings("ignore:In .* Pareto k")  # from 300 draws, k is noisy
+@pytest.mark.filterwarnings("ignore:.*Pareto k")  # one row lies far out in a tail
 @pytest.mark.parametrize("criterion", ["waic", "dic", "loo"])
 def test_the_composite_model_ranks_first_on_bimodal_errors(criterion):
     rng = np.random.default_rng(0)
     x = rng.normal(size=200)
     data = {"x": x, "y": x + rng.choice([-3, 3], 200) + rng.normal(size=200)}
-    fits = {m: bqr.fit("y ~ x", data, model=m, **QUICK) for m in ("ald", "composite", "two_piece")}
+    models = "ald", "composite", "two_piece"
+    fits = {name: bqr.fit("y ~ x", data, model=name, **QUICK) for name in models}
     ranking = bqr.compare(fits, criterion=criterion)
     assert ranking.index[0] == "composite"
     best, ald = (getattr(fits[name], criterion)() for name in ("composite", "ald"))

@@ -64,8 +64,8 @@ class Fit(Plots):
     def warnings(self) -> list[Warning]:
         """What is doubtful about the data or the chains. Empty for a healthy fit."""
         draws = [posterior.draws for posterior in self._posteriors]
-        with np.errstate(invalid="ignore"):  # draws that are not finite are reported below
-            cautions = self._regression.likelihood.cautions(self._regression, draws)
+        finite = all(np.isfinite(each.coefficients).all() for each in self._posteriors)
+        cautions = self._regression.likelihood.cautions(self._regression, draws) if finite else []
         problems = convergence_problems(self._posteriors, self.idata)
         return [*map(DataWarning, cautions), *map(ConvergenceWarning, problems)]
 
