@@ -11,6 +11,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
+from traitlets.config import Config
 
 CELL_SECONDS = 900  # the first run also compiles the samplers
 WIDGET = "application/vnd.jupyter.widget-view+json"
@@ -21,12 +22,15 @@ def execute(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(
         notebook,
+        # Without encryption every kernel logs a warning as it starts.
+        config=Config({"KernelManager": {"transport_encryption": "auto"}}),
         timeout=CELL_SECONDS,
         record_timing=False,
-        store_widget_state=False,
         coalesce_streams=True,
+        shutdown_kernel="immediate",  # a graceful one sometimes logs a traceback
         resources={"metadata": {"path": path.parent}},
     ).execute()
+    # With store_widget_state=False, nbclient crashes on a progress bar.
     notebook.metadata.pop("widgets", None)
     for cell in notebook.cells:
         cell.metadata.pop("execution", None)
