@@ -9,10 +9,10 @@ import numpy as np
 import pymc as pm
 
 from bqr_models import models
-from bqr_models.errors import InputError, suggestion, warn
+from bqr_models.errors import InputError, warn
 from bqr_models.inputs import options
 from bqr_models.models.plan import Plan, plan_of
-from bqr_models.models.recipes import make_plan
+from bqr_models.models.recipes import make_plan, require_known
 from bqr_models.results.fit import Fit
 from bqr_models.sampling.blas import single_threaded_blas
 from bqr_models.sampling.executors import Jobs
@@ -157,11 +157,7 @@ def split_settings(
     """Return the named factory, its options, and those of `sample`."""
     factory = getattr(models, options.choice("model", model, models.__all__))
     own, shared = _keywords(factory), _keywords(sample)
-    if unknown := [name for name in settings if name not in own + shared]:
-        raise InputError(
-            f"Unknown option {unknown[0]!r}.{suggestion(unknown[0], own + shared)} The options for "
-            f"model={model!r} are: {', '.join(own + shared)}."
-        )
+    require_known(settings, own + shared, model)
     return (
         factory,
         {name: settings[name] for name in own if name in settings},

@@ -6,6 +6,7 @@ import arviz as az
 import formulaic
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy.stats import norm
 
@@ -209,3 +210,19 @@ def test_the_printed_numbers_keep_their_digits(engel, factor, shift):
     for term, row in result.summary().iterrows():
         printed = list(map(float, lines[term][:4]))
         np.testing.assert_allclose(printed, row.iloc[:4], rtol=0, atol=row["sd"] / 100)
+
+
+def test_a_slow_parameter_that_is_no_coefficient_gets_a_note(table):
+    result = fit("y ~ x", table)
+    assert "mix slowly" not in repr(result)
+    result.idata.posterior["sigma"].values[0] *= 1.2
+    assert "'sigma' mix slowly" in repr(bqr.Fit(result.model, result.idata))
+
+
+def test_a_factory_lists_its_options_and_a_fit_its_additions(table):
+    with pytest.raises(bqr.InputError, match=r"Unknown option 'draws'.* quantile, prior"):
+        bqr.papers.zhao_lian_2016("y ~ x", table, draws=5)
+    result = fit("y ~ x", table)
+    with result.model as model:
+        pm.Potential("pull", -(model["sigma"] ** 2))
+    assert "extended with 'pull'" in repr(bqr.Fit(model, result.idata))

@@ -228,3 +228,12 @@ def test_a_notebook_is_left_no_open_figure_to_show_again(table, monkeypatch):
 def test_our_modules_leave_matplotlib_unimported():
     script = "import sys, bqr_models.figures; assert 'matplotlib' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(("rule", "prefix"), [("hdi", "hdi"), ("adjusted", "adj")])
+def test_a_forest_draws_the_interval_that_selects(table, rule, prefix):
+    fit = bqr.fit("y ~ x", table, random_seed=1)
+    (bar,) = fit.plot_forest(rule=rule).axes[0].collections[0].get_segments()
+    np.testing.assert_allclose(
+        bar[:, 0], fit.summary().loc["x", [f"{prefix}_lower", f"{prefix}_upper"]]
+    )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ import pymc as pm
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import Token
 
-from bqr_models.errors import DataWarning
+from bqr_models.errors import DataWarning, InputError, suggestion
 from bqr_models.inputs.design import Whole
 from bqr_models.inputs.frames import as_frame, plain_columns, take_columns
 from bqr_models.inputs.partitions.design import Sampled
@@ -83,6 +83,9 @@ def factory[**P](describe: Callable[P, Regression]) -> Callable[P, pm.Model]:
 def make_plan(factory: Callable[..., pm.Model], /, *arguments: Any, **given: Any) -> Plan:
     """Do a factory's work short of declaring the model, and note what each option came to."""
     describe = inspect.unwrap(factory)
+    require_known(
+        given.keys() - {"formula", "data"}, list(describe.__kwdefaults__), factory.__name__
+    )
     regression, options = describe(*arguments, **given), {}
     for name, value in (describe.__kwdefaults__ | given).items():
         if name in _RESOLVED:
@@ -92,6 +95,15 @@ def make_plan(factory: Callable[..., pm.Model], /, *arguments: Any, **given: Any
                 np.asarray(value).tolist() if isinstance(value, list | np.ndarray) else value
             )
     return Plan(regression, factory, options)
+
+
+def require_known(given: Iterable[str], known: list[str], model: str) -> None:
+    """Refuse an option that the model lacks, and list those that it has."""
+    if unknown := sorted(set(given) - set(known)):
+        raise InputError(
+            f"Unknown option {unknown[0]!r}.{suggestion(unknown[0], known)} The options for "
+            f"model={model!r} are: {', '.join(known)}."
+        )
 
 
 def recipe_of(plan: Plan) -> Recipe:

@@ -1,9 +1,11 @@
 """Whether the chains can be trusted."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from bqr_models.errors import listing
 from bqr_models.kernels.compiling import Floats
 from bqr_models.results.posterior import Posterior
 from bqr_models.sampling.mixing import LEAST_ESS, MOST_R_HAT, suspects
@@ -36,6 +38,16 @@ def convergence_problems(posteriors: list[Posterior], idata: xr.DataTree) -> lis
             'sampler="auto", or for a model that you have extended, pm.sample(target_accept=0.95).'
         )
     return problems
+
+
+def slow_parameters(summary: pd.DataFrame, coefficients: list[str]) -> list[str]:
+    """Remark on the rows of a summary that mix poorly, but that no warning covers."""
+    poor = summary[(summary["r_hat"] > MOST_R_HAT) | (summary["ess_bulk"] < LEAST_ESS)]
+    names = [name for name in poor.index.get_level_values("term") if name not in coefficients]
+    if not names:
+        return []
+    variables = listing(dict.fromkeys(name.partition("[")[0] for name in names))
+    return [f"The draws of {variables} mix slowly. Raise `draws` before you report those."]
 
 
 def _poor_mixing(posterior: Posterior) -> str | None:

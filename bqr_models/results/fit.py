@@ -13,13 +13,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from bqr_models.errors import ConvergenceWarning, DataWarning, warn
+from bqr_models.errors import ConvergenceWarning, DataWarning, listing, warn
 from bqr_models.inputs import options
 from bqr_models.inputs.frames import is_partitioned
 from bqr_models.models.plan import plan_of
 from bqr_models.results import partitioned, selection
 from bqr_models.results.criteria import Criteria, Criterion, LeaveOneOut, pareto_advice
-from bqr_models.results.diagnostics import convergence_problems
+from bqr_models.results.diagnostics import convergence_problems, slow_parameters
 from bqr_models.results.display import Report, interval_advice
 from bqr_models.results.plots import Plots
 from bqr_models.results.posterior import add_derived, split_posterior
@@ -292,6 +292,8 @@ class Fit(Plots):
         if past := regression.history:
             about.append(f"{len(past.weights):,} historical rows at weight {past.weights[0]:g}")
         about.append(f"prior {regression.prior}")
+        if added := self._plan.additions:
+            about.append(f"extended with {listing(added)}")
         facts = [
             "; ".join(filter(None, about)),
             f"{sizes['chain']} × {sizes['draw']:,} draws; sampler {self.sampler}",
@@ -303,6 +305,7 @@ class Fit(Plots):
             notes=[
                 interval_advice(table, prob, working_likelihood=bool(levels)),
                 *regression.likelihood.notes,
+                *slow_parameters(table, self._posteriors[0].coefficient_names),
             ],
             warnings=[str(warning) for warning in self.warnings],
         )

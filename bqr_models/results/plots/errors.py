@@ -43,7 +43,7 @@ def density(posteriors: list[Posterior], prob: float) -> Figure:
         beyond = int(((found < grid[0]) | (found > grid[-1])).sum())
         remarks = level_suffix(posterior, posteriors)
         if beyond:
-            remarks.append(f"{beyond:,} of {len(found):,} off the axis")
+            remarks.append(f"{beyond:,} of {len(found):,} residuals lie off the axis")
         panel.set_title("; ".join(remarks), fontsize=10)
     add_legend(figure, {bars: "residuals", line: "fitted", band: interval_name(prob, "hdi")})
     scale = ", on the logit scale" * isinstance(regression.response, Bounded)

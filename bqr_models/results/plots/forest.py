@@ -97,7 +97,7 @@ def _slopes(
 ) -> tuple[pd.DataFrame, str, str]:
     """Return the intervals with ``selected``, their kind, and the rule that selected."""
     design = posterior.regression.design
-    table, kind = reported_intervals(posterior, prob)
+    table, kind = reported_intervals(posterior, prob, adjusted=rule != "hdi")
     table = table.iloc[int(design.has_intercept) :]
     rule = rule or ("inclusion" if "included" in posterior.draws else kind)
     if per_sd:

@@ -11,10 +11,12 @@ from bqr_models.results.posterior import Posterior
 from bqr_models.results.summary import estimates
 
 
-def reported_intervals(posterior: Posterior, prob: float) -> tuple[pd.DataFrame, str]:
+def reported_intervals(
+    posterior: Posterior, prob: float, adjusted: bool = True
+) -> tuple[pd.DataFrame, str]:
     """Return each coefficient's mean, lower and upper end, and the rule that gave the ends."""
     table = estimates(posterior, prob).iloc[: len(posterior.coefficient_names)]
-    prefix, rule = ("adj", "adjusted") if "adj_lower" in table else ("hdi", "hdi")
+    prefix, rule = ("adj", "adjusted") if adjusted and "adj_lower" in table else ("hdi", "hdi")
     values = table[["mean", f"{prefix}_lower", f"{prefix}_upper"]].to_numpy()
     return pd.DataFrame(values, posterior.coefficient_names, ["mean", "lower", "upper"]), rule
 
