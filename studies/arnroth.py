@@ -10,14 +10,12 @@ from replication import run_study
 
 import bqr_models as bqr
 
-# The paper's lower end is 0, but a chain that starts near p = 0 can freeze there.
-POWER = (0.25, 5)
-# Otherwise those of `bqr.papers`, as options, since `bqr.cross_validate` needs them too.
+# Those of `bqr.papers`, as options, since `bqr.cross_validate` needs them too.
 PRIORS = {
     "composite": huang_chen.PRIORS,
     "composite_lp": {
         "prior": bqr.priors.Lasso(penalty=1),
-        "power": POWER,
+        "power": (0, 5),
         "eta_prior": (0.1, 0.1),
         "standardize": False,
     },
@@ -54,7 +52,7 @@ def arnroth(rng: np.random.Generator, design: str, errors: str) -> dict[str, flo
         measured |= {f"{model} {name}": value for name, value in own.items()}
         if model == "composite_lp":
             power = fit.idata["posterior"]["power"].to_numpy()
-            measured |= {"mean power": power.mean(), "near the least power": (power < 0.3).mean()}
+            measured["mean power"] = power.mean()
     return measured | {
         f"difference {name}": measured[f"composite_lp {name}"] - measured[f"composite {name}"]
         for name in ("distance", "accuracy")

@@ -1,10 +1,8 @@
 """Tables 3 and 4 of Arnroth (2024): slopes and effective sample sizes on two data sets."""
 
-from functools import partial
 from itertools import product
 
 import numpy as np
-from arnroth import POWER
 from huang_chen import show
 from huang_chen_boston import length, standardised
 from replication import QUIET, run_study
@@ -14,7 +12,7 @@ import bqr_models as bqr
 DATASETS = {"boston": ("np.log(medv) ~ .", "medv"), "body": ("wgt ~ .", "wgt")}
 MODELS = {
     "composite": bqr.papers.huang_chen_2015,
-    "composite_lp": partial(bqr.papers.arnroth_2024, power=POWER),
+    "composite_lp": bqr.papers.arnroth_2024,
 }
 PAPER_DRAWS, PAPER_SWEEPS = 5_000, 25_000
 

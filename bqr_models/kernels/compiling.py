@@ -13,6 +13,7 @@ from typing import Any, cast
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -69,13 +70,14 @@ def callback(function: Any, signature: Any) -> Any:
 @contextmanager
 def _cache_for(function: Callable[..., Any]) -> Iterator[None]:
     """Key the cache on every kernel file that `function` draws on: Numba watches only its own."""
-    configured = numba.config.CACHE_DIR
-    home = configured or Path(__file__).parent / "__pycache__"
-    numba.config.CACHE_DIR = os.fspath(Path(home, _fingerprint(function.__module__)))
-    try:
-        yield
-    finally:
-        numba.config.CACHE_DIR = configured
+    with global_compiler_lock:  # the setting is shared, and chains may compile on several threads
+        configured = numba.config.CACHE_DIR
+        home = configured or Path(__file__).parent / "__pycache__"
+        numba.config.CACHE_DIR = os.fspath(Path(home, _fingerprint(function.__module__)))
+        try:
+            yield
+        finally:
+            numba.config.CACHE_DIR = configured
 
 
 @functools.cache
