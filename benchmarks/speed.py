@@ -21,6 +21,7 @@ import bqr_models as bqr
 
 FULL, SHORT = (1000, 5000), (500, 500)
 MOST_SEEDS, ENOUGH_SECONDS = 5, 10
+MOST_GAP = 4.5
 
 
 class Measured(NamedTuple):
@@ -92,10 +93,8 @@ def compare(workload: Workload) -> float:
     ]
     gap = disagreement(ours.draws, next(iter(peers.values())).draws)
     cells = [workload.name, f"{ours.seconds:.2f}", f"{ours.bulk:,.0f}", *rates]
-    print(
-        f"| {' | '.join(cells)} | {bulk:.1f} | {tail:.1f} | {gap:.1f}{' (!)' * (gap > 4.5)} |",
-        flush=True,
-    )
+    cells += [f"{bulk:.1f}", f"{tail:.1f}", f"{gap:.1f}" + (" (!)" if gap > MOST_GAP else "")]
+    print(f"| {' | '.join(cells)} |", flush=True)
     return bulk
 
 
