@@ -36,11 +36,12 @@ def main(folder: str, client: Client) -> None:
     with get_task_stream(client) as stream:
         first = bqr.fit("y ~ .", table, **QUIET).summary()
     seconds = time.perf_counter() - began
-    passes = sum("partition" in str(task["key"]) for task in stream.data) / table.npartitions
+    passes = sum("read_parquet" in str(task["key"]) for task in stream.data) / table.npartitions
     rate = passes * FILES * ROWS_PER_FILE / seconds / 2
+    least = first["ess_bulk"].drop("sigma").min()
     print(
         f"{FILES * ROWS_PER_FILE:,} rows: {seconds:.0f} s, {passes:.0f} passes, {rate / 1e6:.1f} "
-        f"million rows a second on each worker; least ESS {first['ess_bulk'].min():,.0f}"
+        f"million rows a second on each worker; least ESS {least:,.0f}"
     )
 
     victim = psutil.Process(next(iter(client.cluster.workers.values())).pid)

@@ -44,7 +44,7 @@ def tall(rows: int) -> None:
     data = simulated(rows, 10)
     size = data.memory_usage().sum() / 1e6
     fit, seconds, peak = watched(lambda: bqr.fit("y ~ .", data, **QUIET))
-    least, used = fit.summary()["ess_bulk"].min(), peak - idle
+    least, used = fit.summary()["ess_bulk"].drop("sigma").min(), peak - idle
     print(
         f"{rows:,} × 11, default settings: {seconds:.2f} s, least ESS {least:,.0f}; peak "
         f"{used:,.0f} MB beyond the imports, {used / size:.1f} times the data (which it includes)"

@@ -13,8 +13,8 @@ import bqr_models.sklearn
 PAGE = Path(__file__).with_name("reference.md")
 _OPENING = """# API reference
 
-Everything public, after `import bqr_models as bqr`. `help()` on a name gives its formula, its result
-and examples. This page is written from the docstrings by `docs/make_reference.py`."""
+Everything public, after `import bqr_models as bqr`. `help()` on a name gives its formula, its
+result and examples. This page is written from the docstrings by `docs/make_reference.py`."""
 _FIELDS = re.compile(r"^(?:Parameters|Attributes)\n-+\n(.*?)(?=\n\n\w+\n-+\n|\Z)", re.M | re.S)
 
 

@@ -14,6 +14,7 @@ WEIGHTS = {
     "equal": lambda rng, rows: None,
     "lognormal": lambda rng, rows: rng.lognormal(-0.28, 0.75, rows),
     "1 to 5": lambda rng, rows: rng.integers(1, 6, rows),
+    "near 10": lambda rng, rows: rng.uniform(5, 15, rows),
     "near 1,000": lambda rng, rows: rng.uniform(500, 1500, rows),
 }
 SHRINKAGE = [

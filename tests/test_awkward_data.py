@@ -103,8 +103,12 @@ def test_weights_of_one_change_nothing(engel):
 @pytest.mark.filterwarnings("ignore::bqr_models.ConvergenceWarning")
 @pytest.mark.parametrize(
     ("weights", "message"),
-    [(np.full(235, 1 / 235), "add up to 1,"), (np.r_[1e4, np.ones(234)], "count as 1.05 rows")],
+    [
+        (np.full(235, 1 / 235), "add up to 1,"),
+        (np.r_[1e4, np.ones(234)] / 40, "count as 1.05 rows"),
+        (np.full(235, 1000), "make 235 rows count as 235,000"),
+    ],
 )
-def test_weights_that_leave_few_rows_are_named(engel, weights, message):
+def test_weights_that_distort_the_row_count_are_named(engel, weights, message):
     with pytest.warns(bqr.DataWarning, match=message):
         fit("foodexp ~ income", engel, weights=weights)

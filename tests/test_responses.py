@@ -123,6 +123,42 @@ def test_default_censoring_finds_the_quantile_of_normal_errors():
     assert_recovers(fit, Intercept=stats.norm.ppf(0.25), x=1)
 
 
+def test_a_plateau_of_powells_loss_gets_its_exact_share():
+    rng = np.random.default_rng(0)
+    x = 1.0 * (np.arange(80) < 14)
+    y = np.maximum(2 - 1.3 * x + rng.normal(size=80), 0)
+    options = {"prior": bqr.priors.Normal(30), "intercept_prior": (0, 10), "sigma_prior": (1, 1)}
+    with pytest.warns(bqr.DataWarning, match="slope of 'x' on one side only"):
+        fit = bqr.fit(
+            "y ~ x",
+            {"x": x, "y": y},
+            response=bqr.Censored(lower=0),
+            standardize=False,
+            **options | QUIET,
+        )
+    intercept, slope = np.linspace(0.5, 3.5, 301)[:, None], np.arange(-150, 3, 0.02)
+    loss = sum(check_loss(value - np.maximum(intercept + slope, 0), 0.5) for value in y[:14])
+    loss += check_loss(y[14:] - intercept, 0.5).sum(axis=1, keepdims=True)
+    at_centre = intercept + x.mean() * slope
+    log_prior = stats.norm.logpdf(slope, 0, 30) + stats.norm.logpdf(at_centre, 0, 10)
+    mass = special.softmax(log_prior - 81 * np.log(1 + loss)).sum(axis=0)
+    share, draws = mass[slope < -5].sum(), fit.idata["posterior"]["beta"]
+    assert 0.1 < share < 0.9, "the table must have both a mode and a plateau"
+    assert_moments(draws < -5, share)
+    assert_moments(draws, mass @ slope)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_chains_agree_on_the_plateau_in_mroz(seed):
+    data, response = bqr.load_dataset("mroz"), bqr.Censored(lower=0)
+    with pytest.warns(bqr.DataWarning, match="slope of 'youngkids' on one side only"):
+        fit = bqr.fit("hours ~ .", data, response=response, random_seed=seed)
+    far = fit.idata["posterior"]["beta"].sel(term="youngkids") < -3000
+    assert far.mean("draw").min() > 0.1
+    assert len(fit.warnings) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The data bound the slope of 'youngkids'")
 @pytest.mark.parametrize("model", ["ald", "max_entropy"])
 @pytest.mark.parametrize(
     ("name", "formula", "response"),

@@ -16,6 +16,7 @@ from bqr_models.kernels.chain import Chain, Starter
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.exchange import Exchange, new_exchange, start_sparse
 from bqr_models.kernels.linalg import add_multiple, clear, copy, fitted_values
+from bqr_models.kernels.plateau import Plateaus, cross, new_plateaus, probe
 from bqr_models.kernels.prior import (
     PriorState,
     record,
@@ -49,6 +50,7 @@ class Marginal(NamedTuple):
     level: float
     shapes: int = 0  # how many unbounded parameters follow log σ
     fixed_sigma: float = 0.0  # if set, log σ is not a parameter
+    has_plateaus: bool = False
 
 
 class _Lines(NamedTuple):
@@ -83,7 +85,8 @@ def marginal_starter(marginal: Marginal, new_prior: Callable[[], PriorState]) ->
         sums = np.zeros((free + 2, size + free)), np.zeros(1)
         workspace = np.empty(size + free), *np.empty((2, count)), np.empty(free)
         lines = _Lines(np.zeros((free, size + free)), np.ones(free), *sums, *workspace)
-        moves = mover, new_exchange(prior, 0), lines
+        plateaus = new_plateaus(rows.columns, len(prior.relative), marginal.has_plateaus)
+        moves = mover, new_exchange(prior, 0), lines, plateaus
         arguments = new_stream(rng), loss, marginal.fixed_sigma, prior, *moves, coefficients
         return Chain(functools.partial(_run, *arguments), watched=slice(size + free))
 
@@ -99,6 +102,7 @@ def _run(
     mover: Mover,
     exchange: Exchange,
     lines: _Lines,
+    plateaus: Plateaus,
     coefficients: Floats,
     out: Floats,
     tuning: bool,
@@ -109,6 +113,9 @@ def _run(
             _slide(stream, lines, index, loss, fixed_sigma, prior, coefficients)
         sigma = fixed_sigma if fixed_sigma else math.exp(loss.parameters[0])
         refresh_variances(prior, sigma)
+        if tuning:
+            probe(plateaus, loss, sigma)
+        cross(stream, plateaus, loss, prior, sigma, coefficients)
         move_coefficients(stream, mover, exchange, loss, prior, sigma, coefficients, tuning)
         update_prior(stream, prior, coefficients, sigma)
         record(coefficients, loss.parameters, prior, out[draw])

@@ -56,7 +56,7 @@ def ald(
     weights : str or array_like, optional
         Case weights, or the column that holds them. A row's likelihood is raised to its weight,
         so the posterior counts a row of weight 2 twice. Adjusted intervals still take each row
-        as one independent observation, which is right for survey weights.
+        as one independent observation. Divide survey weights by their mean.
     response : {"continuous", "binary"}, Bounded or Censored
         A binary response (0 and 1, Booleans or two labels, of which the later in order is 1) says
         whether a latent response is positive, and fixes σ at 1.
@@ -149,9 +149,12 @@ class AsymmetricLaplace(LaplaceLikelihood):
     def cautions(self, regression: Regression, posteriors: list[Draws]) -> list[str]:
         design, response = regression.design, regression.response
         found = [cautions.thin_tail(design, level) for level in self.levels]
-        for level, draws in zip(self.levels, posteriors, strict=True) if response.conjugate else []:
-            location = regression.mean_location(draws, design.predictors)
-            found.append(
-                cautions.wild_row(design, response.latent(regression.observed) - location, level)
-            )
-        return [*filter(None, found), *super().cautions(regression, posteriors)]
+        found.append(cautions.heavy_weights(design))
+        for level, draws in zip(self.levels, posteriors, strict=True):
+            if response.conjugate:
+                location = regression.mean_location(draws, design.predictors)
+                residuals = response.latent(regression.observed) - location
+                found.append(cautions.wild_row(design, residuals, level))
+            else:
+                found.append(cautions.open_ended(regression, draws))
+        return [*dict.fromkeys(filter(None, found)), *super().cautions(regression, posteriors)]

@@ -5,10 +5,12 @@ import numpy as np
 from bqr_models.inputs.design import Design
 from bqr_models.inputs.frames import row_label
 from bqr_models.kernels.compiling import Floats
+from bqr_models.models.regression import Draws, Regression
 
 _FEWEST_BEYOND = 5
 _FEWEST_FOR_OUTLIERS = 20
 _WILD_SHARE = 0.9
+_MOST_MEAN_WEIGHT = 4
 
 
 def thin_tail(design: Design, level: float) -> str | None:
@@ -40,6 +42,39 @@ def _thin_weights(design: Design, level: float, needed: float) -> str | None:
     return (
         f"The weights of the {design.count:,} rows {cause}, where the {level:g} quantile needs "
         f"{needed:.0f}. Its estimates and intervals are unreliable. {remedy}."
+    )
+
+
+def heavy_weights(design: Design) -> str | None:
+    """Notice weights so large that only the few rows on the plane shape the posterior."""
+    total = design.whole.total_weight if design.whole else design.weights.sum()
+    if total <= _MOST_MEAN_WEIGHT * design.count:
+        return None
+    return (
+        f"The weights make {design.count:,} rows count as {total:,.0f}, so every interval is too "
+        "narrow, the adjusted ones too. Divide them by their mean; or, if they count identical "
+        "observations, repeat the rows."
+    )
+
+
+def open_ended(regression: Regression, draws: Draws) -> str | None:
+    """Notice slopes that can push every row that bears on them beyond a censoring limit."""
+    design, terms = regression.design, []
+    height, slopes = regression.centred_coefficients(draws)
+    height, slopes = height.ravel(), slopes.reshape(height.size, -1)
+    tail = len(height) // 100
+    for term, column, own in zip(design.terms, design.predictors, slopes.T, strict=True):
+        for draw in np.argsort(own)[[tail, -1 - tail]]:
+            seen = regression.response.scoring_rows(height[draw] + slopes[draw] @ design.predictors)
+            if np.ndim(seen) and np.any(seen) and np.ptp(column[seen == 1]) == 0 < np.ptp(column):
+                terms.append(repr(term))
+    if not terms:
+        return None
+    return (
+        f"The data bound the slope of {', '.join(dict.fromkeys(terms))} on one side only: far "
+        "enough out, the quantile is censored in every row that bears on it. The prior sets its "
+        "mean, and its adjusted interval is unreliable. Report the HDI's end nearer zero, or use a "
+        "level further from the censored side."
     )
 
 

@@ -100,7 +100,8 @@ class Censored(Response):
         if self.form == "latent" or isinstance(level, tuple):
             return latent_marginal(rows, side, level, guide)
         limits = (self.limits - working.centre) / working.scale
-        return Marginal(powell_loss, [rows.response, rows.weights], [level, *limits], guide, level)
+        table = [rows.response, rows.weights]
+        return Marginal(powell_loss, table, [level, *limits], guide, level, has_plateaus=True)
 
     def scoring_rows(self, location: Floats) -> Floats | None:
         return None if self.form == "latent" else 1.0 * (self.show(location) == location)
