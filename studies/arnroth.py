@@ -31,11 +31,16 @@ ERRORS = {
 }
 
 
-def arnroth(rng: np.random.Generator, design: str, errors: str) -> dict[str, float]:
-    """Fit both models to the same rows."""
+def simulate(rng: np.random.Generator, design: str, errors: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return a table and its true slopes."""
     rows, slopes = DESIGNS[design]
     x = rng.standard_normal((rows, len(slopes)))
-    data = pd.DataFrame(x).add_prefix("x").assign(y=x @ slopes + ERRORS[errors](rng, rows))
+    return pd.DataFrame(x).add_prefix("x").assign(y=x @ slopes + ERRORS[errors](rng, rows)), slopes
+
+
+def arnroth(rng: np.random.Generator, design: str, errors: str) -> dict[str, float]:
+    """Fit both models to the same rows."""
+    data, slopes = simulate(rng, design, errors)
     measured = {}
     for model, priors in PRIORS.items():
         fit = bqr.fit("y ~ .", data, model=model, random_seed=rng, **priors, **RUN)
@@ -59,6 +64,14 @@ def arnroth(rng: np.random.Generator, design: str, errors: str) -> dict[str, flo
     }
 
 
+def arnroth_fixed_penalty(rng: np.random.Generator, design: str, errors: str) -> dict[str, float]:
+    """Give the composite model the L^p model's penalty, to part the prior from the likelihood."""
+    data, slopes = simulate(rng, design, errors)
+    priors = PRIORS["composite"] | {"prior": PRIORS["composite_lp"]["prior"]}
+    fit = bqr.fit("y ~ .", data, model="composite", random_seed=rng, **priors, **RUN)
+    return {"distance": np.linalg.norm(fit.select()["mean"] - slopes)}
+
+
 def ending(results: pd.DataFrame, name: str) -> list[str]:
     return [column for column in results if column.endswith(f" {name}")]
 
@@ -67,6 +80,8 @@ if __name__ == "__main__":
     cells = [{"design": design, "errors": errors} for design, errors in product(DESIGNS, ERRORS)]
     results = run_study(arnroth, cells, default=100)
     show("Table 1", results, ["design", "errors"], ending(results, "distance"))
+    fixed = run_study(arnroth_fixed_penalty, cells[len(ERRORS) :], default=100)
+    show("Composite, with the penalty fixed at 1", fixed, ["errors"], ["distance"])
     show("The power", results, ["design", "errors"], ending(results, "power"))
     for name in ("distance_of_median", "true_positives", "missed", "false_positives", "accuracy"):
         show(
