@@ -47,7 +47,7 @@ def test_docstrings(source):
 
 
 def test_reference_is_current():
-    script = runpy.run_path(ROOT / "docs" / "make_reference.py")
+    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
     assert script["PAGE"].read_text(encoding="utf-8") == script["reference"]()
 
 

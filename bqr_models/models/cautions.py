@@ -66,7 +66,8 @@ def open_ended(regression: Regression, draws: Draws) -> str | None:
     for term, column, own in zip(design.terms, design.predictors, slopes.T, strict=True):
         for draw in np.argsort(own)[[tail, -1 - tail]]:
             seen = regression.response.scoring_rows(height[draw] + slopes[draw] @ design.predictors)
-            if np.ndim(seen) and np.any(seen) and np.ptp(column[seen == 1]) == 0 < np.ptp(column):
+            values = column[seen == 1] if isinstance(seen, np.ndarray) else column
+            if len(values) and np.ptp(values) == 0 < np.ptp(column):
                 terms.append(repr(term))
     if not terms:
         return None
