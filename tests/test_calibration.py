@@ -1,6 +1,9 @@
 """Every compiled sampler, prior and likelihood joins the calibration harness with one row."""
 
 import functools
+import importlib
+import re
+from pathlib import Path
 
 import pytest
 from calibration import INFORMATIVE, MOST_Z, calibration_scores, small_table
@@ -92,6 +95,16 @@ def test_bounded_response_is_calibrated():
     tight = {"sigma_prior": (9.0, 0.5), "intercept_prior": (0, 0.3)}
     model = ald(priors.Normal(0.7), response=bqr.Bounded(-9, 9), **tight)
     assert calibration_scores(model, "screened").abs().max(axis=None) < MOST_Z
+
+
+def test_the_contributors_example_is_calibrated(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    source = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]
+    (tmp_path / "trial_prior.py").write_text(source, encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(priors.base.REGISTRY, "student_t", None)  # so that it is removed again
+    prior = importlib.import_module("trial_prior").StudentT(4.0, 0.5)
+    assert calibration_scores(ald(prior), "gibbs").abs().max(axis=None) < MOST_Z
 
 
 def test_every_prior_has_a_row():

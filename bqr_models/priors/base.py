@@ -35,7 +35,7 @@ class Slopes:
         return pt.shape_padright(family(name, *parameters, dims=self.dims()))
 
     def declare(self, family: Any, scale: Any, *shapes: Any, centred: bool = True) -> Any:
-        """Declare ``beta`` from a location-scale `family`, with `scale` on the prior's scale."""
+        """Declare ``beta`` as ``family(name, *shapes, location, scale)``, in the user's units."""
         transform, dims = Standardised(self.unit if centred else None), self.dims("term")
         return family(
             "beta", *shapes, 0.0, scale * self.unit, dims=dims, default_transform=transform
