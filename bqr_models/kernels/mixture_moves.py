@@ -24,6 +24,8 @@ from bqr_models.kernels.mixture_density import (
 from bqr_models.kernels.random import Stream, categorical, exponential, gamma, normal, uniform
 from bqr_models.kernels.sepd_loss import log_constant, log_eta_prior
 
+_POWER_MOVES = 2
+
 
 class MixturePrior(NamedTuple):
     """The levels, and the priors of all but σ."""
@@ -94,7 +96,7 @@ def move_mixture(stream: Stream, mixture: Mixture, sigma_shape: float, sigma_rat
             _attempt(stream, mixture, _propose_share(stream, mixture, j, other))
             _attempt(stream, mixture, _propose_regroup(stream, mixture, j, other, k % 3 == 0))
     _attempt(stream, mixture, _propose_scale(stream, mixture, False))
-    if prior.highest_power > prior.lowest_power:
+    for _ in range(_POWER_MOVES if prior.highest_power > prior.lowest_power else 0):
         _attempt(stream, mixture, _propose_scale(stream, mixture, True))
 
 
@@ -262,18 +264,20 @@ def _likely_gap(mixture: Mixture, point: Floats, j: int, k: int) -> tuple[float,
 
 @kernel
 def _propose_scale(stream: Stream, mixture: Mixture, with_power: bool) -> float:
-    """Step in log σ, or in log p while σ keeps the spread of the errors."""
+    """Step in log σ, or in log p while σ and the intercepts keep the errors in place."""
     prior, trial = mixture.prior, mixture.trial
-    step = normal(stream) * 6.0 * uniform(stream) / math.sqrt(len(mixture.residual))
+    step, reach = normal(stream) * uniform(stream), 6.0 / math.sqrt(len(mixture.residual))
     if not with_power:
-        trial[SIGMA] *= math.exp(step)
+        trial[SIGMA] *= math.exp(step * reach)
         return 0.0
-    old = trial[POWER]
-    new = trial[POWER] = old * math.exp(2.0 * step)
+    old, step = trial[POWER], step * min(2.0 * reach, 1.0)
+    new = trial[POWER] = old * math.exp(step)
     if not prior.lowest_power < new < prior.highest_power:
         return -np.inf
     change = 1.0 / old - 1.0 / new  # of the entropy, beside the constants
     for k, weight in enumerate(weights_of(trial)):
         change += weight * (log_constant(prior.levels[k], new) - log_constant(prior.levels[k], old))
     trial[SIGMA] *= math.exp(change)
-    return 2.0 * step
+    for k, level in enumerate(prior.levels):
+        intercepts_of(trial)[k] += _middle(mixture.point, level) - _middle(trial, level)
+    return step
