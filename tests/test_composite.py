@@ -185,3 +185,13 @@ def test_no_chain_freezes_when_the_power_may_reach_zero(factory):
     with pytest.warns(bqr.ConvergenceWarning):
         fit = bqr.sample(model, chains=40, tune=100, draws=5, random_seed=1, progressbar=False)
     assert fit.idata["posterior"]["power"].min() > 0.3
+
+
+@pytest.mark.filterwarnings("ignore::bqr_models.ConvergenceWarning")  # the chains are short
+def test_a_learned_power_does_not_hide_two_peaks():
+    rng = np.random.default_rng(39)
+    x = rng.standard_normal((200, 8))
+    y = x.sum(axis=1) + rng.normal(rng.choice([-2, 2], 200))
+    model = bqr.papers.arnroth_2024("y ~ .", pd.DataFrame(x).add_prefix("x").assign(y=y))
+    fit = bqr.sample(model, chains=24, tune=300, draws=200, **QUIET)
+    assert fit.idata["posterior"]["weight"].max("component").mean("draw").max() < 0.7

@@ -25,6 +25,8 @@ from bqr_models.kernels.random import Stream, categorical, exponential, gamma, n
 from bqr_models.kernels.sepd_loss import log_constant, log_eta_prior
 
 _POWER_MOVES = 2
+# A power that rises at once lets one flat component cover several peaks, and it then stays there.
+_SWEEPS_AT_FIRST_POWER = 100
 
 
 class MixturePrior(NamedTuple):
@@ -52,7 +54,7 @@ class Mixture(NamedTuple):
     total: Floats
     labels: Integers
     kept: Floats  # the trial's weights, for the components that it leaves as they are
-    scalars: Floats  # the log posterior, and the shape and rate of σ's prior
+    scalars: Floats  # the log posterior, the shape and rate of σ's prior, and the warm-up's sweeps
 
 
 def new_mixture(prior: MixturePrior, point: Floats, rows: int) -> Mixture:
@@ -70,12 +72,14 @@ def new_mixture(prior: MixturePrior, point: Floats, rows: int) -> Mixture:
         total,
         np.zeros(rows, dtype=np.int64),
         np.empty(len(prior.levels)),
-        np.zeros(3),
+        np.zeros(4),
     )
 
 
 @kernel
-def move_mixture(stream: Stream, mixture: Mixture, sigma_shape: float, sigma_rate: float) -> None:
+def move_mixture(
+    stream: Stream, mixture: Mixture, tuning: bool, sigma_shape: float, sigma_rate: float
+) -> None:
     """Make one round of moves at the current residuals, and leave `density` up to date."""
     prior, point = mixture.prior, mixture.point
     write_all_exponents(mixture.residual, point, prior.levels, mixture.density, mixture.offset)
@@ -96,6 +100,9 @@ def move_mixture(stream: Stream, mixture: Mixture, sigma_shape: float, sigma_rat
             _attempt(stream, mixture, _propose_share(stream, mixture, j, other))
             _attempt(stream, mixture, _propose_regroup(stream, mixture, j, other, k % 3 == 0))
     _attempt(stream, mixture, _propose_scale(stream, mixture, False))
+    mixture.scalars[3] += tuning
+    if tuning and mixture.scalars[3] <= _SWEEPS_AT_FIRST_POWER:
+        return
     for _ in range(_POWER_MOVES if prior.highest_power > prior.lowest_power else 0):
         _attempt(stream, mixture, _propose_scale(stream, mixture, True))
 

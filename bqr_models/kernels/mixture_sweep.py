@@ -100,9 +100,9 @@ def mixture_starter(
 
 
 def _first_power(rng: np.random.Generator, lowest: float, highest: float) -> float:
-    """Start from 1 to 2 if the prior allows. Near 0, a component locks on to a single row."""
+    """Start from 1 to 1.25 if the prior allows. Near 0, a component locks on to a single row."""
     low = max(lowest, min(1.0, 0.5 * (lowest + highest)))
-    return rng.uniform(low, min(highest, low + 1))
+    return rng.uniform(low, min(highest, low + 0.25))
 
 
 @kernel
@@ -123,7 +123,7 @@ def _run(
     point = mixture.point
     for draw in range(len(out)):
         residuals(loss.columns, 0, rows.response, slopes, mixture.residual)
-        move_mixture(stream, mixture, *sigma_terms(prior, slopes))
+        move_mixture(stream, mixture, tuning, *sigma_terms(prior, slopes))
         refresh_variances(prior, point[SIGMA])
         draw_labels_and_weights(stream, mixture)
         if conjugate.columns.shape[1]:
