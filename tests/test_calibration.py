@@ -67,6 +67,8 @@ LIKELIHOODS = {
     "composite_lp": (functools.partial(composite_lp, power=(0.7, 3)), "gibbs"),
     "composite_lp-eta": (functools.partial(composite_lp, **ETA), "gibbs"),
 }
+# Ranks are uniform only among many effective draws, and the usual length gives this chain about 30.
+LONGER = {"composite_lp": {"tune": 500, "draws": 500}}
 
 
 def cases():
@@ -86,7 +88,7 @@ def cases():
 @pytest.mark.parametrize(("name", "prior"), list(cases()))
 def test_sampler_is_calibrated(name, prior):
     model, sampler = LIKELIHOODS[name]
-    scores = calibration_scores(model(prior), sampler)
+    scores = calibration_scores(model(prior), sampler, **LONGER.get(name, {}))
     assert scores.abs().max(axis=None) < MOST_Z, scores.round(1).to_string()
 
 
