@@ -176,14 +176,17 @@ def test_each_paper_recovers_a_slope(table, paper):
     np.testing.assert_allclose(summary.loc[["x", "z", "g[T.b]"], "mean"], [2, 0, 3], atol=0.35)
 
 
-@pytest.mark.parametrize("factory", [bqr.models.lp, bqr.models.composite_lp])
-def test_no_chain_freezes_when_the_power_may_reach_zero(factory):
+# A mixture holds its power for the first 100 sweeps, so its warm-up must outlast them.
+@pytest.mark.parametrize(
+    ("factory", "tune"), [(bqr.models.lp, 100), (bqr.models.composite_lp, 200)]
+)
+def test_no_chain_freezes_when_the_power_may_reach_zero(factory, tune):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100, 5))
     data = pd.DataFrame(x).add_prefix("x").assign(y=x[:, 0] + rng.normal(size=100))
     model = factory("y ~ .", data, power=(0, 5), eta_prior=(0.1, 0.1))
     with pytest.warns(bqr.ConvergenceWarning):
-        fit = bqr.sample(model, chains=40, tune=100, draws=5, random_seed=1, progressbar=False)
+        fit = bqr.sample(model, chains=40, tune=tune, draws=5, random_seed=1, progressbar=False)
     assert fit.idata["posterior"]["power"].min() > 0.3
 
 
