@@ -60,6 +60,11 @@ class Design:
         """How many rows are fitted."""
         return self.whole.count if self.whole else len(self.weights)
 
+    @property
+    def total_weight(self) -> float:
+        """The sum of their weights."""
+        return self.whole.total_weight if self.whole else float(self.weights.sum())
+
     def require_all_rows(self, purpose: str) -> None:
         """Refuse what a sample of partitioned data cannot give."""
         if self.whole:

@@ -16,7 +16,7 @@ import numpy as np
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.linalg import copy
 from bqr_models.kernels.prior import PriorState
-from bqr_models.kernels.random import Stream, uniform
+from bqr_models.kernels.random import Stream, categorical
 from bqr_models.kernels.row_loss import RowLoss, loss_at
 from bqr_models.kernels.slicing import fails, first_trial, next_trial
 
@@ -70,13 +70,8 @@ def cross(
     coefficients: Floats,
 ) -> None:
     """Move along reachable lines, chosen at random. `loss.location` must be current."""
-    reachable = 0.0
-    for flag in plateaus.reachable:
-        reachable += flag
-    for _ in range(_TRIES if reachable else 0):
-        line, remaining = 0, uniform(stream) * reachable
-        while line + 1 < len(plateaus.terms) and remaining >= plateaus.reachable[line]:
-            line, remaining = line + 1, remaining - plateaus.reachable[line]
+    for _ in range(_TRIES if plateaus.reachable.any() else 0):
+        line = categorical(stream, plateaus.reachable)
         j, unit = plateaus.terms[line], sigma / plateaus.ranges[line]
         if not prior.variance[j] > 0.0:
             continue

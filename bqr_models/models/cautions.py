@@ -28,8 +28,7 @@ def thin_tail(design: Design, level: float) -> str | None:
 
 
 def _thin_weights(design: Design, level: float, needed: float) -> str | None:
-    weights, whole = design.weights, design.whole
-    total = whole.total_weight if whole else weights.sum()
+    weights, whole, total = design.weights, design.whole, design.total_weight
     squares = whole.squared_weight if whole else weights @ weights
     if total < needed - 1e-9:
         cause = f"add up to {total:.3g}"
@@ -47,7 +46,7 @@ def _thin_weights(design: Design, level: float, needed: float) -> str | None:
 
 def heavy_weights(design: Design) -> str | None:
     """Notice weights so large that only the few rows on the plane shape the posterior."""
-    total = design.whole.total_weight if design.whole else design.weights.sum()
+    total = design.total_weight
     if total <= _MOST_MEAN_WEIGHT * design.count:
         return None
     return (
@@ -66,7 +65,9 @@ def open_ended(regression: Regression, draws: Draws) -> str | None:
     for term, column, own in zip(design.terms, design.predictors, slopes.T, strict=True):
         for draw in np.argsort(own)[[tail, -1 - tail]]:
             seen = regression.response.scoring_rows(height[draw] + slopes[draw] @ design.predictors)
-            values = column[seen == 1] if isinstance(seen, np.ndarray) else column
+            if not isinstance(seen, np.ndarray):  # only Powell's form leaves rows out
+                return None
+            values = column[seen == 1]
             if len(values) and np.ptp(values) == 0 < np.ptp(column):
                 terms.append(repr(term))
     if not terms:
