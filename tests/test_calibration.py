@@ -14,7 +14,7 @@ from calibration import INFORMATIVE, draw_declared, find_faults, run_kernel, sma
 import bqr_models as bqr
 from bqr_models import priors
 from bqr_models.distributions import TwoPiece
-from bqr_models.inputs.formulas import encoding
+from bqr_models.inputs.formulas import factor_coding
 from bqr_models.inputs.formulas.indexed import Codes
 from bqr_models.kernels.ald import independent
 from bqr_models.kernels.structured import local, quadratic, typical
@@ -238,8 +238,8 @@ def test_harness_notices_a_wrong_prior_on_a_screened_smooth(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", [PRIORS[1], PRIORS[9]], ids=lambda prior: prior.name)
 def test_a_factor_as_codes_is_calibrated_beside_a_shrinkage_prior(prior, monkeypatch):
-    monkeypatch.setattr(encoding, "MOST_LEVELS", 5)
-    monkeypatch.setattr(encoding, "_FEWEST_INDEXED", 5)
+    monkeypatch.setattr(factor_coding, "MOST_LEVELS", 5)
+    monkeypatch.setattr(factor_coding, "_FEWEST_INDEXED", 5)
     model = ald(prior, shape=(24, 3), formula="y ~ x0 + a + x1")
     assert "beta_of_a" in model.named_vars
     assert_calibrated(kernel_faults(model, "gibbs"))
@@ -299,7 +299,7 @@ def test_harness_notices_a_wrong_prior_on_the_spreads(monkeypatch):
 
 @pytest.mark.slow
 def test_a_factor_held_as_codes_is_calibrated(monkeypatch):
-    monkeypatch.setattr(encoding, "_is_large", lambda *_: True)
+    monkeypatch.setattr(factor_coding, "_is_large", lambda *_: True)
     specification = sys.modules["bqr_models.models.ald"]._Ald
     monkeypatch.setattr(specification, "takes_codes", lambda _: Codes.IF_QUICKER)
     model = ald(PRIORS[0], shape=(24, 3), formula="y ~ x0 + a + b + x1")

@@ -123,11 +123,7 @@ def _factor_levels(fit: Fit) -> tuple[set[str], list[str] | None]:
     if not (levels := {first.names[at] for at in large_factor_levels(first)}):
         return levels, None
     # The table of effects calls them by the column, without any C(…).
-    codings = [
-        *first.design.encoder.codings.values(),
-        *(x.coding for x in first.design.encoder.factors),
-    ]
-    for each in codings:
+    for each in first.design.encoder.codings.values():
         if len(each.levels or ()) > MOST_OF_A_FACTOR + 1:
             levels |= {f"{each.expression.bare_column}[T.{x}]" for x in each.levels or ()}
     return levels, [name for name in first.design.terms if name not in levels]

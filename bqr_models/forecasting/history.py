@@ -168,9 +168,6 @@ def _at_gaps(lagged: dict[str, Lagged], within: np.ndarray, options: dict[str, A
 def _require_scorable(regression: Regression) -> None:
     design, response = regression.design, regression.response
     design.encoder.require_row_wise()
-    for group in design.encoder.groups:
-        for effects in group.effects:
-            effects.require_row_wise()
     require_row_wise_response(design.encoder.formula, design.frame)
     for term in regression.predictor.computed:
         term.require_new_rows()

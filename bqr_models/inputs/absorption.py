@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from bqr_models.errors import DataWarning, listing, warn
-from bqr_models.inputs.formulas.indexed import GroupCoding
+from bqr_models.inputs.formulas.group_coding import GroupCoding
+from bqr_models.inputs.formulas.indexed import IndexCoding
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.plumbing.rows import Index
 
@@ -49,20 +50,18 @@ def warn_if_absorbed(
 
 
 def warn_if_groups_are_fixed(
-    columns: Floats,
-    factors: dict[str, Index],
-    groups: Sequence[GroupCoding],
-    indices: Sequence[Index],
-    intercept: bool,
+    columns: Floats, indexed: Sequence[tuple[IndexCoding, Index]], intercept: bool
 ) -> None:
     """Name the group effects that the other terms can mimic, whose sd the data cannot show."""
-    for group, index in zip(groups, indices, strict=True):
+    factors = [index for coding, index in indexed if not coding.is_random]
+    groups = [(coding, index) for coding, index in indexed if isinstance(coding, GroupCoding)]
+    for group, index in groups:
         # A random set of effects lies in the other terms' span only if every set does.
         effects = np.random.default_rng(0).normal(size=index.levels)
-        probes = (index.values + group.centres[:, None]) * effects[index.codes]
+        probes = group.uncentred(index) * effects[index.codes]
         spanned = np.zeros(len(probes), dtype=bool)
         one_level = Index(np.zeros_like(index.codes), index.values[:1], 1) if intercept else None
-        for factor in [one_level, *factors.values()]:
+        for factor in [one_level, *factors]:
             if (
                 index.levels
                 <= len(columns) + 1 + (factor.levels if factor else 0)
@@ -77,9 +76,7 @@ def warn_if_groups_are_fixed(
                 "their sd. Keep either those terms or the group term.",
                 DataWarning,
             )
-    for (one, first), (other, second) in itertools.combinations(
-        zip(groups, indices, strict=True), 2
-    ):
+    for (one, first), (other, second) in itertools.combinations(groups, 2):
         shared = set(one.names) & set(other.names)
         if shared and _is_nested(first, second) and _is_nested(second, first):
             warn(

@@ -28,7 +28,7 @@ from bqr_models.inputs.formulas.doubtful_lags import warn_of_doubtful_lags
 from bqr_models.inputs.formulas.encoding import Encoder, Learned
 from bqr_models.inputs.formulas.expressions import NO_STRUCTURE
 from bqr_models.inputs.formulas.factors import warn_if_rounded
-from bqr_models.inputs.formulas.indexed import Codes, FactorCoding, GroupCoding
+from bqr_models.inputs.formulas.indexed import Codes, IndexCoding
 from bqr_models.inputs.formulas.parsing import ParsedFormula, parse_formula
 from bqr_models.inputs.formulas.source import Formula, as_formula
 from bqr_models.inputs.formulas.term_names import TermNames
@@ -79,7 +79,7 @@ class Design:
     clustering: Clustering
     weight_type: str | None
     restored: bool  # whether it comes from a saved fit
-    indices: tuple[Index, ...]  # of the large factors, and then of the groupings
+    indices: tuple[Index, ...]  # the rows' codes in each of the encoder's index terms
     source: RowSource = field(default_factory=InMemory)
     timeline: Timeline | None = None  # from which new rows take their lags
     offset: Floats | None = None  # the part of each row's μ that has no coefficient
@@ -215,16 +215,30 @@ class Design:
         return {Need.STRUCTURE} if self.encoder.formula.is_structured else set()
 
     @property
-    def coded_factors(self) -> list[tuple[FactorCoding, Index]]:
-        """Each factor that is held as codes, with those of the fitted rows."""
-        factors = self.encoder.factors
-        return list(zip(factors, self.indices[: len(factors)], strict=True))
+    def indexed(self) -> list[tuple[IndexCoding[Encoder], Index]]:
+        """The coding of each index term, with the fitted rows' codes in it."""
+        return list(zip(self.encoder.indexed, self.indices, strict=True))
 
     @property
-    def groupings(self) -> list[tuple[GroupCoding[Encoder], Index]]:
-        """Each grouping, with the fitted rows' groups."""
-        indices = self.indices[len(self.encoder.factors) :]
-        return list(zip(self.encoder.groups, indices, strict=True))
+    def random_indices(self) -> list[Index]:
+        """The rows' codes in each term whose effects are drawn from a population."""
+        return [index for coding, index in self.indexed if coding.is_random]
+
+    @property
+    def is_random_effect(self) -> np.ndarray:
+        """For each effect of the index terms, end to end, whether it is drawn from a population."""
+        is_random = np.array([each.is_random for each in self.encoder.indexed], dtype=bool)
+        return is_random.repeat([index.width for index in self.indices])
+
+    @property
+    def coefficient_count(self) -> int:
+        """How many coefficients there are in all, with every index term's effects."""
+        return len(self.columns) + sum(index.width for index in self.indices)
+
+    def without_random_effects(self, points: Points) -> Points:
+        """Return the points with every random effect at its population's mean of zero."""
+        pairs = zip(self.encoder.indexed, points.indices, strict=False)
+        return points._replace(indices=tuple(x for coding, x in pairs if not coding.is_random))
 
     @property
     def points(self) -> Points:
@@ -255,15 +269,16 @@ class Design:
     def points_of(self, data: Any, groups: bool = True) -> tuple[pd.Index, Points]:
         """Return the index and points of new data, or of the fitted rows for None.
 
-        Without `groups`, the data need no columns for the group terms, which are left out.
+        Without `groups`, the data need no columns for the random effects, which are left out.
         """
         data = data if data is None else self.with_lags(data)
         index, columns = self.columns_of(data)
         if data is None:
             return index, self.points
-        encoder = self.encoder if groups else replace(self.encoder, groups=())
-        table = as_frame(data)
-        points = Points(columns, encoder.indices(table), offset=encoder.offset(table))
+        encoder, table = self.encoder, as_frame(data)
+        points = Points(
+            columns, encoder.indices(table, random=groups), offset=encoder.offset(table)
+        )
         if (read := encoder.formula.custom_inputs) is None:
             return index, points
         if (own := table[list(read)]).equals(self.frame[list(read)]):
@@ -404,7 +419,7 @@ def build_design(
         encoder, columns = learn_with_means(parsed, frame, learned, row_weights)
     else:
         encoder, columns = Encoder.learn(parsed, frame, learned, codes)
-    encoder, indices = encoder.centre_groups(frame, row_weights)
+    encoder, indices = encoder.fitted_to(frame, row_weights)
     centres, scales = np.zeros(len(columns)), np.ones(len(columns))
     coded = columns, standardize, centres, scales
     design = Design(
@@ -428,7 +443,7 @@ def build_design(
 def _warn_of_unidentified(design: Design, parsed: ParsedFormula, shrunk: bool) -> None:
     """Warn of columns that others, or the index terms, already determine."""
     encoder, columns, frame = design.encoder, design.columns, design.frame
-    indices, centred = design.indices, design.has_intercept
+    centred = design.has_intercept
     # Beside an intercept, a factor with one level gets no column at all.
     unvaried = [name for name, levels in encoder.categories.items() if len(levels) == 1]
     exempt = encoder.penalised | encoder.of_fixed_effects
@@ -436,14 +451,14 @@ def _warn_of_unidentified(design: Design, parsed: ParsedFormula, shrunk: bool) -
     names, predictors = np.array(design.names, dtype=object)[free].tolist(), columns[free]
     gram = design.gram[free][:, free] if len(names) <= len(frame) else None
     warn_if_redundant(predictors, gram, names, unvaried, design.tolerance, shrunk)
-    named = {x.coding.expression.text: index for x, index in design.coded_factors}
-    ordinary = {text: index for text, index in named.items() if text not in parsed.fixed}
+    factors = {coding.name: index for coding, index in design.indexed if not coding.is_random}
+    ordinary = {text: index for text, index in factors.items() if text not in parsed.fixed}
     warn_if_absorbed(predictors, names, ordinary, centred)
     if parsed.fixed:
         warn_unless_within(encoder, columns, frame)
         warn_of_feedback(parsed, frame)
     if not shrunk:
-        warn_if_groups_are_fixed(predictors, named, encoder.groups, indices[len(named) :], centred)
+        warn_if_groups_are_fixed(predictors, design.indexed, centred)
 
 
 def _refuse_row_variables(formula: ParsedFormula, rows: int) -> None:

@@ -19,16 +19,17 @@ _MOST_ROUNDS, _STEPS, _TOLERANCE = 12, 50, 1e-3
 
 def guard_against_tiny_errors(design: Design, response: Floats) -> float:
     """Warn if the index terms leave next to no error, and return a σ to hold, or else 0."""
+    if not design.indices:
+        return 0.0
     rows, spread = len(response), response.std()
-    spare = rows - len(design.columns) - sum(index.width for index in design.indices)
+    spare = rows - design.coefficient_count
     if spare < _FEWEST_SPARE_ROWS:  # then any response is fitted exactly
         return 0.0
     least = _LEAST_SIGMA * spread * np.sqrt(rows / min(index.levels for index in design.indices))
     error = np.linalg.norm(_residuals(design, response)) / np.sqrt(spare)
     if _SIGMA_PER_SD * error >= least:
         return 0.0
-    names = [each.coding.expression.text for each in design.encoder.factors]
-    names += [each.name for each in design.encoder.groups]
+    names = [each.name for each in design.encoder.indexed]
     size = "no error" if error < _NO_ERROR * spread else f"errors of only {error:.1g}"
     message = (
         f"Within the groups of {listing(names)}, the formula fits {design.response.name!r} with "

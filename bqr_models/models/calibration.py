@@ -32,11 +32,10 @@ from bqr_models.kernels.numerics.approximation import self_consistent
 from bqr_models.kernels.structured import typical
 from bqr_models.models.pilot import Pilot
 from bqr_models.models.regression import Regression
+from bqr_models.models.small_units import has_small_units, lowest_temperature
 from bqr_models.models.tempering import (
-    has_small_units,
     highest_temperature,
     least_rate,
-    lowest_temperature,
     neutral_rate,
     ordinary_loss,
     right_temperature,

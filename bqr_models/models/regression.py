@@ -192,8 +192,6 @@ def _observe(design: Design, response: Response, with_history: Design) -> Observ
         centre, scale, spread = design.source.response_scaling(
             left, design.weights, centred=centred, scaled=scaled
         )
-    least_sigma = 0.0
-    if design.indices and response.conjugate:
-        least_sigma = guard_against_tiny_errors(design, left)
+    least_sigma = guard_against_tiny_errors(design, left) if response.conjugate else 0.0
     scaling = centre, scale, spread
     return Observations(design, observed, *scaling, history, least_sigma, with_history.offset)

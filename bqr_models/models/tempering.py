@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtr
 
 from bqr_models.inputs.design import Design
-from bqr_models.inputs.formulas.expressions import FIXED
 from bqr_models.kernels.compiling import Floats
 from bqr_models.models.left_out import LeftOut
 from bqr_models.models.pilot import Pilot
@@ -18,13 +17,8 @@ _AMPLE_BEYOND = 2
 _COOLEST = 0.5  # of the right temperature, to which that bound may sharpen a posterior
 _ROWS_PER_COEFFICIENT = 5  # the fewest that a tempered likelihood without a check loss counts as
 _FEWEST_UNCENSORED = 8
-_COST_FOR_GROUP = 2.0  # in log density, of an sd that is several times too large
 _WILD_LOSS = 12  # times the mean, which one asymmetric Laplace error in 160,000 exceeds
 _MOST_WILD = 0.15  # of the rows
-_FEWEST_UNITS = 10
-_MOST_IN_UNIT = 0.1  # of the rows
-_SMALL_UNIT = 30  # rows
-_SCREENING_ROWS = 200
 # A plateau is as wide as the prior, which is up to e⁸ times the posterior in each direction, and
 # should hold under e⁻¹⁰ of the mass.
 _LOG_WIDTH, _LOG_MARGIN = 8.0, 10.0
@@ -78,7 +72,7 @@ def ordinary_loss(pilot: Pilot) -> float:
     distance = np.clip(residuals / sd, -40, 40)
     density = np.exp(-0.5 * distance**2) / math.sqrt(2 * math.pi)
     losses = residuals * (level - ndtr(-distance)) + sd * density
-    losses = np.where(pilot.uncensored, losses, _check_loss(residuals, level))
+    losses = np.where(pilot.uncensored, losses, check_loss(residuals, level))
     order = np.argsort(losses)
     means = np.cumsum((weights * losses)[order]) / np.cumsum(weights[order])
     # The outliers begin at the first row whose loss is wild beside the mean of all smaller ones.
@@ -89,60 +83,9 @@ def ordinary_loss(pilot: Pilot) -> float:
     return float(means[wild.argmax() if wild.any() else -1] / counted)
 
 
-def lowest_temperature(pilot: Pilot) -> float:
-    """Return the lowest σ/c at which the groups' effects keep away from outliers.
-
-    An effect lowers the loss by moving to its group's own quantile, which can be an outlier. If
-    those gains outweigh what a large sd costs all the other groups, the sd follows the outliers.
-    """
-    design, (level,), found = pilot.regression.design, pilot.regression.likelihood.levels, 0.0
-    residuals = pilot.residuals
-    for _, index in design.groupings:
-        sizes = np.bincount(index.codes)
-        places = np.cumsum(sizes) - sizes + np.ceil(level * sizes).astype(int) - 1
-        quantiles = residuals[np.lexsort([residuals, index.codes])[places]]
-        moved = residuals - quantiles[index.codes]
-        gains = (_check_loss(residuals, level) - _check_loss(moved, level)) * pilot.uncensored
-        found = max(found, design.weights @ gains / (_COST_FOR_GROUP * index.levels))
-    return found
-
-
-def _check_loss(residuals: Floats, level: float) -> Floats:
+def check_loss(residuals: Floats, level: float) -> Floats:
+    """Return each residual's check loss."""
     return residuals * (level - (residuals < 0))
-
-
-def unit_sizes(design: Design) -> Floats:
-    """Return the number of rows in each level that has a fixed effect, if there are many levels.
-
-    Those are the levels of ``fe()`` and of large factors, and columns that are mostly constant.
-    """
-    sizes = [np.empty(0)]
-    for _, index in design.coded_factors:
-        sizes.append(np.bincount(index.codes + 1, design.copies))
-    for call in design.encoder.calls_of(FIXED):
-        if call.levels:
-            sizes.append(np.bincount(call.values(design.frame)[0], design.copies))
-    if len(design.terms) >= _FEWEST_UNITS - 1:
-        # A few rows show which columns are mostly constant, and save a pass over all the others.
-        rows = np.random.default_rng(0).integers(len(design.weights), size=_SCREENING_ROWS)
-        some = np.sort(design.predictors[:, rows])
-        lower, upper = some[:, _SCREENING_ROWS // 4], some[:, -_SCREENING_ROWS // 4]
-        for at in np.flatnonzero(lower == upper):
-            sizes.append(np.array([design.copies @ (design.predictors[at] != lower[at])]))
-    found = np.hstack(sizes)
-    found = found[(found > 0) & (found <= _MOST_IN_UNIT * design.copies.sum())]
-    return found if len(found) >= _FEWEST_UNITS - 1 else found[:0]
-
-
-def has_small_units(design: Design) -> bool:
-    """Whether it has group terms, or fixed effects of units that have few rows each.
-
-    The bias that fixed effects cause, in standard errors, grows as √(units / rows of a unit).
-    """
-    if design.encoder.groups:
-        return True
-    sizes = unit_sizes(design)
-    return len(sizes) > 0 and float(np.median(sizes)) <= max(_SMALL_UNIT, len(sizes))
 
 
 def _plateau_temperature(pilot: Pilot) -> float:
@@ -156,7 +99,7 @@ def _plateau_temperature(pilot: Pilot) -> float:
     limits, size = regression.response.row_limits(design, data.observed), len(design.columns)
 
     def loss(fitted: Floats) -> Floats:
-        return design.weights * _check_loss((data.observed - fitted) / data.scale, level)
+        return design.weights * check_loss((data.observed - fitted) / data.scale, level)
 
     found = np.inf
     for limit in limits:

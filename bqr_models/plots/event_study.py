@@ -13,7 +13,8 @@ from bqr_models.fonts import with_fonts
 from bqr_models.inference.draws.posterior import Posterior
 from bqr_models.inference.tables.summary import reported_intervals
 from bqr_models.inputs.design import Design
-from bqr_models.inputs.formulas.encoding import Block, Encoder
+from bqr_models.inputs.formulas.blocks import Block
+from bqr_models.inputs.formulas.encoding import Encoder
 from bqr_models.inputs.formulas.factors import spelt
 from bqr_models.inputs.formulas.labels import marked_levels, part_labels, subject
 from bqr_models.plots.terms import interval_name, level_suffix

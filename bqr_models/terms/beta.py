@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from bqr_models.inputs.design import Design
 from bqr_models.kernels.compiling import Floats
@@ -46,6 +47,13 @@ class Beta(Declared):
     def coded(self) -> np.ndarray:
         """The positions of the large factors' slopes."""
         return np.delete(np.arange(len(self.labels)), self.with_columns)
+
+    def level_contrasts(self, column: str) -> tuple[list[str], sparse.csc_array] | None:
+        """Return the `LargeFactor.contrasts` of a column of the data, if it is a large factor."""
+        for factor in self.factors:
+            if factor.coding.coding.expression.bare_column == column:
+                return factor.contrasts(len(self.labels))
+        return None
 
     def _merged(self, own: Iterable[Any], of_factors: Iterable[Iterable[Any]]) -> list[Any]:
         found = list(own)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
-from bqr_models.inputs.formulas.indexed import FactorCoding
+from bqr_models.inputs.formulas.factor_coding import FactorCoding
 from bqr_models.inputs.observations import Observations
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.plumbing.rows import Index
@@ -26,9 +27,8 @@ class LargeFactor(IndexTerm):
     centred, so the intercept's prior applies at the first level.
     """
 
-    labels: tuple[str, ...]
-    source: str  # the formula's term
     coding: FactorCoding
+    labels: tuple[str, ...]
     places: slice  # of its slopes in ``beta``
     dummy_sd: Floats
     unit: Floats  # a standardised coefficient of one, in the user's units
@@ -57,8 +57,7 @@ class LargeFactor(IndexTerm):
         unit = data.scale / np.where(design.standardized & (size > 0), size, 1.0)
         listed = not coding.coding.expression.is_fixed
         normal = prior if listed and isinstance(prior, Normal) else Normal()
-        source = coding.coding.expression.text
-        described = tuple(coding.names), source, coding, places, dummy_sd
+        described = coding, tuple(coding.coefficients), places, dummy_sd
         return cls(key, fitted, *described, unit, normal.sd, listed and normal is not prior, listed)
 
     @property
@@ -78,13 +77,22 @@ class LargeFactor(IndexTerm):
         given = {"dims": (*batch, *self.coords()), "default_transform": Standardised(self.unit)}
         return pm.Normal(self.name, 0.0, self.sd * self.unit, **given)[..., None]
 
+    def contrasts(self, slopes: int) -> tuple[list[str], sparse.csc_array]:
+        """Name each later level's difference from the first, and give it in all the `slopes`."""
+        coding = self.coding.coding
+        names = [f"{coding.expression.bare_column}[T.{x}]" for x in (coding.levels or [])[1:]]
+        multiples = sparse.eye_array(slopes, format="csc")[:, self.places]
+        if not self.coding.has_base_level:
+            multiples = multiples[:, 1:] - multiples[:, np.zeros(len(names), int)]
+        return names, multiples
+
     def data_facts(self) -> list[str]:
         return [] if self.listed else [fixed_effects_fact(self.coding.coding)]
 
     def prior_facts(self) -> list[str]:
         if not self.has_own_prior:
             return []
-        return [f"the levels of {self.source} have the prior {Normal(self.sd)}"]
+        return [f"the levels of {self.coding.name} have the prior {Normal(self.sd)}"]
 
     def grouping(self, response_scale: float) -> Grouping:
         working = self.fitted._replace(values=self.fitted.values / response_scale)
@@ -102,8 +110,9 @@ class LargeFactor(IndexTerm):
 
 def large_factors(data: Observations, prior: Prior) -> list[LargeFactor]:
     """Return a term for each factor that the design holds as codes."""
-    design, factors = data.design, data.design.coded_factors
-    keys = variable_keys([coding.coding.expression.text for coding, _ in factors])
+    design = data.design
+    factors = [(x, index) for x, index in design.indexed if isinstance(x, FactorCoding)]
+    keys = variable_keys([coding.name for coding, _ in factors])
     found, earlier = [], 0
     for key, (coding, fitted) in zip(keys, factors, strict=True):
         first = max(coding.position - design.slopes.start, 0) + earlier

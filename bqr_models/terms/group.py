@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from bqr_models.inputs.formulas.encoding import Encoder
-from bqr_models.inputs.formulas.indexed import GroupCoding
+from bqr_models.inputs.formulas.group_coding import GroupCoding
 from bqr_models.inputs.observations import Observations
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.plumbing.rows import Index
@@ -218,7 +218,7 @@ class GroupEffects(IndexTerm):
 
 def group_terms(data: Observations) -> tuple[GroupEffects, ...]:
     """Return a term for each grouping in the formula."""
-    groupings = data.design.groupings
+    groupings = [(x, index) for x, index in data.design.indexed if isinstance(x, GroupCoding)]
     keys = variable_keys([coding.name for coding, _ in groupings])
     terms = [GroupEffects.of(data, key, *each) for key, each in zip(keys, groupings, strict=True)]
     return with_distinct_names(terms)

@@ -7,7 +7,7 @@ from scipy.special import ndtri, stdtrit
 
 from bqr_models.inputs.design import Design
 from bqr_models.inputs.formulas.encoding import Encoder
-from bqr_models.inputs.formulas.indexed import GroupCoding
+from bqr_models.inputs.formulas.group_coding import GroupCoding
 from bqr_models.kernels.compiling import Floats, Integers
 
 _FALSE_ALARMS, _FALSE_ALARMS_OF_SLOPES = 0.01, 0.002

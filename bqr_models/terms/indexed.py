@@ -4,6 +4,8 @@ import re
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 
+from bqr_models.inputs.formulas.encoding import Encoder
+from bqr_models.inputs.formulas.indexed import IndexCoding
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.plumbing.rows import Index
 from bqr_models.kernels.structured.structure import Grouping, Structure
@@ -20,6 +22,7 @@ class IndexTerm(BaseTerm):
 
     key: str  # which its variables' names end with
     fitted: Index
+    coding: IndexCoding[Encoder]
 
     @abstractmethod
     def grouping(self, response_scale: float) -> Grouping:

@@ -34,7 +34,7 @@ class Intercept(Term):
             mean, sd = options.pair("intercept_prior", prior, "mean, sd")
             mean = (options.number("intercept_prior's mean", mean) - data.centre) / data.scale
             sd = options.number("intercept_prior's sd", sd, above=0) / data.scale
-            coded = [x.coding.expression.text for x in data.design.encoder.factors if x.reduced]
+            coded = [each.name for each in data.design.encoder.indexed if each.has_base_level]
         block = slice(0, data.design.has_intercept)
         return cls.of(data, block, mean=mean, sd=sd, spread=data.spread, first_levels=tuple(coded))
 

@@ -170,7 +170,7 @@ def _read(term_priors: Any, design: Design) -> tuple[tuple[int, float, float], .
             f'term_priors must be a dict such as {{"x": (mean, sd)}}, not {term_priors!r}.'
         )
     found, terms = [], design.terms
-    coded = {name for factor in design.encoder.factors for name in factor.names}
+    coded = {name for each in design.encoder.indexed for name in each.coefficients}
     for name, given in term_priors.items():
         if name == "Intercept":
             raise InputError("term_priors is for slopes. For the intercept, use intercept_prior.")

@@ -23,7 +23,7 @@ from bqr_models.terms.beta import Beta
 from bqr_models.terms.computed import ComputedTerm
 from bqr_models.terms.factor import LargeFactor, large_factors
 from bqr_models.terms.fitted import Draws, Fitted, Profile, RegionMap, SurfaceMap
-from bqr_models.terms.group import GroupEffects, group_terms
+from bqr_models.terms.group import group_terms
 from bqr_models.terms.indexed import IndexTerm
 from bqr_models.terms.intercept import Intercept
 from bqr_models.terms.linear import Linear
@@ -64,7 +64,8 @@ class LinearPredictor(Declared):
         terms = intercept, *special, linear, *factors, *group_terms(data)
         return cls(terms, data.centre, data.scale)
 
-    def _of_kind[T](self, kind: type[T] | Any) -> tuple[T, ...]:
+    def of_kind[T](self, kind: type[T]) -> tuple[T, ...]:
+        """Return the terms of one class, for code whose one job is that kind of term."""
         return tuple(term for term in self.terms if isinstance(term, kind))
 
     @functools.cached_property
@@ -75,22 +76,24 @@ class LinearPredictor(Declared):
     @functools.cached_property
     def indexed(self) -> tuple[IndexTerm, ...]:
         """The terms that are held as codes."""
-        return self._of_kind(IndexTerm)
+        return tuple(term for term in self.terms if isinstance(term, IndexTerm))
+
+    @functools.cached_property
+    def effect_places(self) -> dict[IndexTerm, slice]:
+        """Where each index term's effects lie, when all of them are put end to end."""
+        ends = itertools.accumulate((term.fitted.width for term in self.indexed), initial=0)
+        spans = (slice(*span) for span in itertools.pairwise(ends))
+        return dict(zip(self.indexed, spans, strict=True))
 
     @functools.cached_property
     def computed(self) -> tuple[ComputedTerm, ...]:
         """The terms that are functions of variables of their own."""
-        return self._of_kind(ComputedTerm)
+        return tuple(term for term in self.terms if isinstance(term, ComputedTerm))
 
     @functools.cached_property
     def penalised(self) -> tuple[Penalised, ...]:
         """The terms with columns whose prior variances are learned."""
-        return self._of_kind(Penalised)
-
-    @functools.cached_property
-    def groups(self) -> tuple[GroupEffects, ...]:
-        """The terms whose effects vary over groups."""
-        return self._of_kind(GroupEffects)
+        return tuple(term for term in self.terms if isinstance(term, Penalised))
 
     @property
     def is_dense(self) -> bool:
@@ -100,22 +103,17 @@ class LinearPredictor(Declared):
     @functools.cached_property
     def intercept(self) -> Intercept:
         """The intercept."""
-        return self._of_kind(Intercept)[0]
+        return self.of_kind(Intercept)[0]
 
     @functools.cached_property
     def linear(self) -> Linear:
         """The ordinary slopes that have columns."""
-        return self._of_kind(Linear)[0]
-
-    @functools.cached_property
-    def factors(self) -> tuple[LargeFactor, ...]:
-        """The factors that are held as codes."""
-        return self._of_kind(LargeFactor)
+        return self.of_kind(Linear)[0]
 
     @functools.cached_property
     def beta(self) -> Beta:
         """All the slopes, with those of the large factors."""
-        return Beta(self.linear, [each for each in self.factors if each.listed])
+        return Beta(self.linear, [each for each in self.of_kind(LargeFactor) if each.listed])
 
     @functools.cached_property
     def _listed_first(self) -> list[Term]:

@@ -94,7 +94,7 @@ def test_a_contrast_takes_either_kind_of_quotation_marks():
 def test_a_large_factor_is_found_by_its_column(data):
     rows = data.assign(site=np.arange(300) % 50)
     design = call_of(bqr.models.ald("y ~ x + C(site)", rows)).regression.design
-    assert design.encoder.factors
+    assert design.encoder.indexed
     assert design.term_names.find("site") == [f"C(site)[T.{at}]" for at in range(1, 50)]
 
 

@@ -52,7 +52,7 @@ def test_the_limits_are_exact_and_end_with_the_call(rows):
         return Call.of(factory, formula, few, **options).regression.design
 
     grouped = design(bqr.models.ald, "y ~ x + (C(a) | g)", calibrate=False)
-    assert len(grouped.encoder.groups[0].names) == 12
+    assert len(grouped.encoder.indexed[0].names) == 12
     assert len(design(bqr.models.joint, "y ~ C(b)").names) == 124
     with pytest.raises(bqr.InputError, match="1,502 parameters"):
         design(bqr.models.joint, "y ~ x + C(b)")

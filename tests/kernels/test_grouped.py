@@ -12,7 +12,7 @@ from calibration import INFORMATIVE, draw_declared, find_faults, run_kernel, sma
 import bqr_models as bqr
 from bqr_models import priors
 from bqr_models.errors import InputError
-from bqr_models.inputs.formulas import encoding
+from bqr_models.inputs.formulas import factor_coding
 from bqr_models.kernels.grouped import pieces, sweep
 from bqr_models.kernels.plumbing.chain import NearChain
 from bqr_models.kernels.plumbing.rows import Index
@@ -75,8 +75,8 @@ SLOW, EXHAUSTIVE = [pytest.mark.slow], [pytest.mark.slow, pytest.mark.exhaustive
 
 
 def small_model(name, monkeypatch, rows=24):
-    monkeypatch.setattr(encoding, "_is_large", lambda *_: True)
-    monkeypatch.setattr(encoding, "MOST_LEVELS", 4)
+    monkeypatch.setattr(factor_coding, "_is_large", lambda *_: True)
+    monkeypatch.setattr(factor_coding, "MOST_LEVELS", 4)
     (terms, prior), a = CALIBRATED[name], np.sqrt(np.arange(rows) * 30 / rows).astype(int)
     table = small_table(rows, 3).assign(a=[f"g{x}" for x in a], between=np.sin(a))
     given = INFORMATIVE | ({"intercept_prior": None} if terms.startswith("0") else {})

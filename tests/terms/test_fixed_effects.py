@@ -71,7 +71,7 @@ def test_the_means_give_the_weighted_within_estimator(years):
         root = np.sqrt(data["w"].to_numpy())
         return np.linalg.lstsq((columns * root).T, data["y"] * root)[0][-1]
 
-    assert len(design.groupings) == 1 + (years > 25)
+    assert len(design.random_indices) == 1 + (years > 25)
     within = last_slope(np.vstack([dummies, data["x"]]))
     assert last_slope(design.columns) / design.scales[-1] == pytest.approx(within, rel=1e-8)
 

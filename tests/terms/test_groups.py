@@ -9,7 +9,7 @@ from agreement import ERRORS, assert_same_posterior, careful_nuts
 
 import bqr_models as bqr
 from bqr_models.cli.app import run
-from bqr_models.inputs.formulas import encoding
+from bqr_models.inputs.formulas import factor_coding
 from bqr_models.inputs.formulas.groups import split_groups
 from bqr_models.results.base import analysis_of
 
@@ -218,7 +218,7 @@ def both_forms():
     data = panel(60, 30).assign(x=lambda d: d.x + d.b)
     coded = bqr.fit("y ~ h + g + x", data, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(encoding, "_FEWEST_INDEXED", 1000)
+        patch.setattr(factor_coding, "_FEWEST_INDEXED", 1000)
         return coded, bqr.fit("y ~ h + g + x", data, **options), data
 
 

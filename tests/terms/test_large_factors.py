@@ -8,7 +8,7 @@ from agreement import ERRORS, assert_same_posterior
 
 import bqr_models as bqr
 from bqr_models.inputs import limits
-from bqr_models.inputs.formulas import encoding
+from bqr_models.inputs.formulas import factor_coding
 from bqr_models.models.call import call_of
 
 LONG = {"draws": 3000, "random_seed": 1, "progressbar": False}
@@ -24,8 +24,8 @@ def panel(levels, size):
 
 
 def coded(formula, data, **options):
-    factors = call_of(bqr.models.ald(formula, data, **options)).regression.design.encoder.factors
-    return [each.coding.expression.text for each in factors]
+    indexed = call_of(bqr.models.ald(formula, data, **options)).regression.design.encoder.indexed
+    return [each.name for each in indexed if not each.is_random]
 
 
 @pytest.fixture
@@ -33,8 +33,8 @@ def low_limit(monkeypatch):
     """Make 8 levels too many for columns, so that the answer with columns is quick to find."""
 
     def lower():
-        monkeypatch.setattr(encoding, "MOST_LEVELS", 7)
-        monkeypatch.setattr(encoding, "_FEWEST_INDEXED", 7)
+        monkeypatch.setattr(factor_coding, "MOST_LEVELS", 7)
+        monkeypatch.setattr(factor_coding, "_FEWEST_INDEXED", 7)
 
     return lower
 

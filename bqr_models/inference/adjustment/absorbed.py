@@ -87,8 +87,8 @@ def clusters_of(design: Design) -> tuple[Clustering, pd.DataFrame]:
     """Return the user's clusters, or else the outermost grouping that has the most groups."""
     if design.clustering:
         return design.clustering, design.clustering.labels(design.frame)
-    learned = (index for _, index in design.groupings)
-    many = sorted((x for x in learned if x.levels >= FEWEST_CLUSTERS), key=lambda x: -x.levels)
+    many = [index for index in design.random_indices if index.levels >= FEWEST_CLUSTERS]
+    many.sort(key=lambda index: -index.levels)
     for at, index in enumerate(many):
         if all(index.parents(other.codes) is None for other in many[at + 1 :]):
             return Clustering(("group",)), pd.DataFrame({"group": index.codes})
@@ -97,11 +97,10 @@ def clusters_of(design: Design) -> tuple[Clustering, pd.DataFrame]:
 
 def _nesting(design: Design, labels: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Mark the group effects that lie within one cluster, and return a row of each of those."""
-    nested = [np.zeros(index.width, bool) for _, index in design.coded_factors]
-    rows = [np.empty(0, np.int64)]
+    nested, rows = [], [np.empty(0, np.int64)]
     cells = labels.groupby(list(labels)).ngroup().to_numpy() if labels.size else None
-    for _, index in design.groupings:
-        within = cells is not None and index.parents(cells) is not None
+    for coding, index in design.indexed:
+        within = coding.is_random and cells is not None and index.parents(cells) is not None
         nested.append(np.full(index.width, within))
         if within:
             rows.append(np.repeat(np.unique(index.codes, return_index=True)[1], len(index.values)))
@@ -196,7 +195,7 @@ def _deviations(partialled: Partialled) -> tuple[Floats, Floats]:
     The draws are (effect, draw), centred, and over √draws.
     """
     posterior, regression = partialled.posterior, partialled.regression
-    fixed = sum(index.width for _, index in posterior.design.coded_factors)
+    fixed = np.count_nonzero(~posterior.design.is_random_effect)
     most = max(_FEWEST_DRAWS, int(_MOST_DEVIATIONS / len(regression)))
     few = posterior.thinned(most) if most < posterior.count else posterior
     variance, deviations = np.zeros(len(regression)), np.empty((len(regression) - fixed, few.count))
@@ -224,7 +223,7 @@ def _widening(posterior: Posterior, deviations: Floats) -> Floats:
     """
     if posterior.overconfidence is None:
         return np.ones(len(deviations))
-    groups = posterior.regression.predictor.groups
+    groups = [term for term in posterior.regression.predictor.indexed if term.coding.is_random]
     prior = np.hstack(
         [np.einsum("gaa->ga", x.prior_covariance(posterior.draws)).ravel() for x in groups]
     )

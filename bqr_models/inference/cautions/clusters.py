@@ -37,7 +37,7 @@ class FixedEffects(NamedTuple):
         if not design.clustering:
             return cls([], set())
         codes = design.clustering.codes(design.frame)
-        found = dict([*_large_factors(design, codes), *dummies_of_clusters(design, codes)])
+        found = dict([*_coded_levels(design, codes), *dummies_of_clusters(design, codes)])
         names = {name for own in found.values() for name in own}
         if found and design.has_intercept:
             names.add("Intercept")
@@ -59,12 +59,14 @@ class FixedEffects(NamedTuple):
             warn(self.advice, DataWarning)
 
 
-def _large_factors(design: Design, codes: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
-    """Yield the large factors that have dependent rows within a level."""
-    for factor, index in design.coded_factors:
+def _coded_levels(design: Design, codes: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
+    """Yield the index terms whose levels have coefficients, and dependent rows within a level."""
+    for coding, index in design.indexed:
+        if not (coefficients := coding.coefficients):
+            continue
         sizes = (codes[name].groupby([index.codes, codes[name]]).size() for name in codes)
         if design.clustering.time is not None or any(size.max() > 1 for size in sizes):
-            yield factor.coding.expression.text, factor.names
+            yield coding.name, coefficients
 
 
 def thin_clusters(design: Design, exempt: np.ndarray) -> list[Caution]:

@@ -9,6 +9,7 @@ from bqr_models.inference.cautions.caution import Caution
 from bqr_models.inference.draws.posterior import Posterior
 from bqr_models.models.pilot import Pilot
 from bqr_models.models.tempering import neutral_rate, ordinary_loss
+from bqr_models.terms.group import GroupEffects
 
 _MOST_BLUR = 1.6  # the temperature over the ordinary rows' σ, from which small groups' sds shrink
 _FEWEST_GROUPS, _FEW = 15, 0.05
@@ -20,7 +21,7 @@ _MOST_CENSORED = 0.05  # of the fitted quantiles
 def distorted_spread(posterior: Posterior) -> Iterator[Caution]:
     """Describe what makes the sds of a model under the check loss unreliable."""
     design, level = posterior.design, posterior.level
-    groups = posterior.regression.predictor.groups
+    groups = posterior.regression.predictor.of_kind(GroupEffects)
     if not groups or not posterior.likelihood.has_check_loss or posterior.ties:
         return
     if posterior.regression.data.least_sigma:  # a floor, and no outlier, has then raised σ

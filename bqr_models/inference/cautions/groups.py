@@ -12,7 +12,7 @@ from bqr_models.inference.cautions.caution import Caution
 from bqr_models.inference.draws.posterior import Posterior
 from bqr_models.inputs.design import Design
 from bqr_models.kernels.plumbing.rows import Index
-from bqr_models.models.tempering import unit_sizes
+from bqr_models.models.small_units import unit_sizes
 
 _FAR_TAIL = 0.3
 _FEWEST_BEYOND = 2.5  # rows of a typical group
@@ -43,19 +43,21 @@ def small_groups(design: Design, levels: tuple[float, ...], exempt: list[str]) -
     exempt = [*exempt, *design.encoder.formula.fixed]
     for level in levels or (0.5,):
         tail = min(level, 1 - level)
-        for coding, index in design.coded_factors:
+        for coding, index in design.indexed:
+            if coding.is_random or (name := coding.name) in exempt:
+                continue
             size = _sizes(design, index)
             few = (size > 0) & (size < max(_FEWEST_IN_LEVEL, 1 / tail))
-            if few.any() and (name := coding.coding.expression.text) not in exempt:
-                names = np.array(["its first level", *coding.names], dtype=object)
+            if few.any():
+                names = np.array(["its first level", *coding.coefficients], dtype=object)
                 text = (
                     f"{few.sum():,} levels of {name!r} rest on a handful of rows, too few for the "
                     f"{level:g} quantile: {listing(names[few], 3)}. Their intervals are "
                     "unreliable. Merge rare levels if you need those."
                 )
                 yield Caution(f"small levels of {name}", text, level, -tail)
-    for group, index in design.groupings:
-        if _sizes(design, index).max() == 1:
+    for group, index in design.indexed:
+        if group.is_random and _sizes(design, index).max() == 1:
             text = (
                 f"Each group of {group.name!r} has one row, so only the errors' assumed shape "
                 "tells its effect from the error. Drop that group term."
@@ -71,7 +73,9 @@ def biased_by_small_units(posterior: Posterior) -> Iterator[Caution]:
     tail = min(level, 1 - level)
     # The joint model takes no classes.
     central = "Use a level nearer 0.5." if posterior.likelihood.response.has_classes else None
-    for group, index in design.groupings:
+    for group, index in design.indexed:
+        if not group.is_random:
+            continue
         sizes = _sizes(design, index)
         typical = float(np.median(sizes[index.codes + 1]))
         if sizes.max() > 1 and _is_harmful(posterior, level, typical):

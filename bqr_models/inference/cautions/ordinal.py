@@ -63,9 +63,8 @@ class OrdinalChecks(Checks):
                 f", and the likelihood gives every row the same. {_REMEDY}"
             )
             return [("uneven spread", text)]
-        design = posterior.design
-        coefficients = len(design.columns) + sum(index.width for index in design.indices)
-        if posterior.latent or design.observations < _ROWS_PER_COEFFICIENT * coefficients:
+        needed = _ROWS_PER_COEFFICIENT * posterior.design.coefficient_count
+        if posterior.latent or posterior.design.observations < needed:
             return []
         if far := _clear(level_gaps(posterior), _FAR_ODDS):
             return [("off level", _describe(posterior, far[0]))]

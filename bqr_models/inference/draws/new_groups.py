@@ -10,10 +10,17 @@ from bqr_models.terms.group import GroupEffects
 
 
 def _new_rows(posterior: Posterior, points: Points) -> list[tuple[GroupEffects, np.ndarray, Index]]:
-    predictor = posterior.regression.predictor
-    index_of = dict(zip(predictor.indexed, points.indices, strict=False))
-    pairs = [(term, index_of[term]) for term in predictor.groups if term in index_of]
-    return [(term, np.flatnonzero(x.codes < 0), x) for term, x in pairs if (x.codes < 0).any()]
+    """Return each grouping in which some points are in new groups, with those rows."""
+    return [
+        (term, np.flatnonzero(index.codes < 0), index)
+        for term, index in zip(posterior.regression.predictor.indexed, points.indices, strict=False)
+        if isinstance(term, GroupEffects) and (index.codes < 0).any()
+    ]
+
+
+def has_new_groups(posterior: Posterior, points: Points) -> bool:
+    """Return whether any of the points is in a group that was not fitted."""
+    return bool(_new_rows(posterior, points))
 
 
 def new_group_variance(posterior: Posterior, points: Points) -> Floats:

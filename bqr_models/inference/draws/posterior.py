@@ -248,11 +248,11 @@ class Posterior:
 
     def combined(self, combinations: Combinations) -> Floats:
         """Return the draws of some combinations, but for a constant, as (draw, combination)."""
-        found, start = self.working @ combinations.dense, 0
-        for term in self.regression.predictor.indexed if combinations.effects is not None else ():
-            rows = combinations.effects[start : (start := start + term.fitted.width)]
-            if rows.count_nonzero():
-                found += term.effects(self.draws).reshape(self.count, -1) @ rows
+        found = self.working @ combinations.dense
+        if combinations.effects is not None:
+            for term, places in self.regression.predictor.effect_places.items():
+                if (multiples := combinations.effects[places]).count_nonzero():
+                    found += term.effects(self.draws).reshape(self.count, -1) @ multiples
         return found if combinations.drawn is None else found + combinations.drawn
 
     def computed(self, points: Points) -> Floats:

@@ -113,8 +113,8 @@ def _corrected(
     curve = Curve.observed(responses.values, masses, sample.copies)
     if balance:
         # Groups' estimated effects would hide their part of the misses, and so of the variance.
-        ((points, _),), fixed = scenario.blend, len(model.whole.design.coded_factors)
-        rows = model.rows([(points._replace(indices=points.indices[:fixed]), 1.0)]).sorted
+        ((points, _),) = scenario.blend
+        rows = model.rows([(model.whole.design.without_random_effects(points), 1.0)]).sorted
         curve = curve.plus(
             Curve.pooled(rows, moved - lent, model.whole.regression.data.centre, unit)
         )
@@ -164,7 +164,7 @@ def _balance_and_rare_share(
         return None, 0.0
     ((points, _),) = scenario.blend
     # A factor whose own level is what changes says nothing about who resembles whom.
-    factors = points.indices[: len(model.whole.design.coded_factors)]
+    factors = model.whole.design.without_random_effects(points).indices
     factors = tuple(x for x in factors if np.ptp(x.codes[scenario.changed | scenario.donors]))
     columns = np.vstack(
         [

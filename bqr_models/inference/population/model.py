@@ -137,9 +137,8 @@ class LevelModel:
         effects = drawn = None
         if gradient.effects is not None:
             # Groups stand for a population of groups, whose mean is in the other coefficients.
-            fixed = sum(index.width for _, index in self.whole.design.coded_factors)
             sums = gradient.effects @ weights
-            sums[fixed:] = 0.0
+            sums[self.whole.design.is_random_effect] = 0.0
             effects = sparse.csc_array(sums.T.reshape(-1, 1))
         if self.whole.design.has_custom:
             size = 1 + _CELLS // self.whole.count

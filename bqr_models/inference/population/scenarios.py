@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bqr_models.errors import DataWarning, InputError, listing, warn
+from bqr_models.inference.draws.new_groups import has_new_groups
 from bqr_models.inference.draws.predictive import warn_if_far
 from bqr_models.inference.population.model import Blend, LevelModel
 from bqr_models.inference.population.sample import Sample
@@ -165,16 +166,9 @@ def _refuse_reordered(design: Design, rows: pd.DataFrame) -> None:
             )
 
 
-def _predictors(design: Design) -> list[str]:
-    """Name the data's columns that μ depends on."""
-    formula = design.encoder.formula
-    grouped = (name for x in formula.groups for name in (*x.effects.inputs, *x.columns))
-    return list(dict.fromkeys([*design.encoder.inputs, *grouped, *(formula.custom_inputs or ())]))
-
-
 def _matched(design: Design, table: pd.DataFrame) -> pd.DataFrame:
     """Return the fitted rows, with any predictor that an altered copy has in place of theirs."""
-    names, table = _predictors(design), design.with_lags(table, quiet=True)
+    names, table = design.encoder.formula.inputs_of_terms, design.with_lags(table, quiet=True)
     if not (given := [name for name in names if name in table]):
         raise InputError(f"The altered rows have none of the predictors, {listing(names)}.")
     places = _places(design, table, "The altered copy")
@@ -190,20 +184,22 @@ def _matched(design: Design, table: pd.DataFrame) -> pd.DataFrame:
 
 def _differences(design: Design, frame: pd.DataFrame) -> dict[str, np.ndarray]:
     """Mark the rows in which each predictor differs from the fitted one, if it does in any."""
-    found = {x: frame[x].to_numpy() != design.frame[x].to_numpy() for x in _predictors(design)}
+    predictors = design.encoder.formula.inputs_of_terms
+    found = {x: frame[x].to_numpy() != design.frame[x].to_numpy() for x in predictors}
     return {name: rows for name, rows in found.items() if rows.any()}
 
 
 def _is_copy(design: Design, table: pd.DataFrame) -> bool:
     """Whether a table holds the fitted rows and their responses, whatever its predictors are."""
-    names = list(design.encoder.formula.response.columns)
-    if not (design.source.is_whole and {*names, *_predictors(design)} <= {*table}):
+    formula = design.encoder.formula
+    names, used = list(formula.response.columns), list(formula.used)
+    if not (design.source.is_whole and {*used} <= {*table}):
         return False
     try:
         places = _places(design, table, "data")
     except InputError:
         return False
-    is_complete = table[[*names, *_predictors(design)]].notna().all(axis=1).to_numpy()
+    is_complete = table[used].notna().all(axis=1).to_numpy()
     if is_complete.sum() != len(places) or not is_complete[places].all():
         return False
     return bool((table[names].iloc[places].to_numpy() == design.frame[names].to_numpy()).all())
@@ -221,7 +217,7 @@ def _altered(model: LevelModel, frame: pd.DataFrame, shares: Floats) -> tuple[Sc
             return _moved(design, frame, name, values.tolist()[0], shares), name
     points = design.points_of(frame)[1]
     _require_known(frame.index, model, points)
-    _refuse_new_groups(design, points)
+    _refuse_new_groups(model, points)
     _warn_if_beyond(model, frame, points, shares)
     changed = np.any(list(differences.values()), axis=0)
     return Scenario([(points, 1.0)], shares, changed), None
@@ -277,7 +273,7 @@ def _new_rows(model: LevelModel, table: pd.DataFrame) -> tuple[Sample, Scenario]
             f"{missing.sum():,} of {len(table):,} rows have missing values, and were dropped.",
             DataWarning,
         )
-    _refuse_new_groups(design, points.part(kept))
+    _refuse_new_groups(model, points.part(kept))
     table, points, weights = table.iloc[kept], points.part(kept), weights[kept]
     if clustering and table[list(clustering.columns)].nunique().min() < 2:
         clustering = Clustering()
@@ -288,8 +284,8 @@ def _new_rows(model: LevelModel, table: pd.DataFrame) -> tuple[Sample, Scenario]
     return Sample(weights, copies, clustering, clustering.labels(table)), scenario
 
 
-def _refuse_new_groups(design: Design, points: Points) -> None:
-    if any((index.codes < 0).any() for index in points.indices[len(design.coded_factors) :]):
+def _refuse_new_groups(model: LevelModel, points: Points) -> None:
+    if has_new_groups(model.whole, points):
         raise InputError(
             "Some rows are in groups that were not fitted, whose unknown effects would widen the "
             "population's distribution. Keep to the fitted groups, or fit the formula without its "

@@ -34,7 +34,7 @@ _WEIGHTS = np.diff([0, *(np.exp(_EDGES[:-1]) + np.exp(_EDGES[1:])) / 2, 1])
 
 def shortfalls(whole: Posterior, data: Any, levels: Sequence[float], scale: Scale) -> pd.DataFrame:
     """Tabulate each row's expected shortfall at each level."""
-    draws = _DRAWS_WITH_GROUPS if whole.regression.predictor.groups else _DRAWS
+    draws = _DRAWS_WITH_GROUPS if whole.design.random_indices else _DRAWS
     index, few, parts = predictive_parts(whole, data, "predict_shortfall", draws)
     response, between = whole.likelihood.response, interpolation(_NODES, _EDGES)
     found = []

@@ -15,6 +15,8 @@ from bqr_models.kernels.compiling import Floats
 from bqr_models.sampling.tree import stacked
 from bqr_models.terms.combinations import Combinations
 from bqr_models.terms.gradients import combinations_of
+from bqr_models.terms.indexed import IndexTerm
+from bqr_models.terms.predictor import LinearPredictor
 
 MOST_JOINT = 10_000
 _LARGEST_BLOCK = 500
@@ -65,8 +67,7 @@ def _normal(analysis: Analysis) -> list[dict[str, Floats]]:
     """Return each level's coefficients, drawn from their adjusted normal distribution."""
     posteriors, predictor = analysis.posteriors, analysis.regression.predictor
     _require_small(len(analysis.regression.design.names) * len(posteriors))
-    factors, size = predictor.factors, posteriors[0].working.shape[1]
-    adjustment = analysis.jointly()
+    adjustment, size = analysis.jointly(), posteriors[0].working.shape[1]
     if posteriors[0].is_adjusted:
         dense, effects = _normal_draws(analysis, adjustment)
     else:  # a joint model's own draws need no adjusting
@@ -74,13 +75,18 @@ def _normal(analysis: Analysis) -> list[dict[str, Floats]]:
         effects = dense[:, :0]
     shape = (*posteriors[0].standardised.shape[:2], len(posteriors))
     dense, effects = dense.reshape(*shape, size), effects.reshape(*shape, -1)
-    ends, parts = np.cumsum([term.fitted.width for term in factors], dtype=int), []
+    parts = []
     for at in range(len(posteriors)):
         variables = predictor.unpack(dense[:, :, at])
-        for term, values in zip(factors, np.split(effects[:, :, at], ends, axis=-1), strict=False):
-            variables[term.name] = values
+        for term, places in _fixed_places(predictor).items():
+            variables |= term.unpack({"effects": effects[:, :, at, places]})
         parts.append(variables | predictor.beta.completed(variables))
     return parts
+
+
+def _fixed_places(predictor: LinearPredictor) -> dict[IndexTerm, slice]:
+    """Return where the effects lie that are coefficients like any other. The random ones follow."""
+    return {term: at for term, at in predictor.effect_places.items() if not term.coding.is_random}
 
 
 def _stretched(analysis: Analysis) -> list[dict[str, Floats]]:
@@ -100,25 +106,24 @@ def _stretched(analysis: Analysis) -> list[dict[str, Floats]]:
 
 
 def _normal_draws(analysis: Analysis, adjustment: Adjustment) -> tuple[Floats, Floats]:
-    """Draw the dense working coefficients β and the large factors' b, with levels side by side.
+    """Draw the dense working coefficients β and the fixed effects b, with levels side by side.
 
     As `absorbed` explains, b = b̃ - Cβ, where b̃ is independent of β and has a sparse covariance.
     """
-    posteriors, predictor = analysis.posteriors, analysis.regression.predictor
-    factors, (count, size) = predictor.factors, posteriors[0].working.shape
-    width = sum(term.fitted.width for term in predictor.indexed)
+    posteriors, is_random = analysis.posteriors, analysis.regression.design.is_random_effect
+    fixed, width = _fixed_places(analysis.regression.predictor), len(is_random)
+    count, size = posteriors[0].working.shape
     no_effects = sparse.csc_array((width, size)) if width else None
     root = _roots(_joint(adjustment, Combinations(np.eye(size), no_effects), len(posteriors)))
     whole_root: Floats | sparse.sparray = root
-    if factors and (absorbed := adjustment.absorbed):
-        own = np.arange(sum(term.fitted.width for term in factors))  # the groups' effects follow
-        rows = np.add.outer(width * np.arange(len(posteriors)), own).ravel()
+    if fixed and (absorbed := adjustment.absorbed):
+        rows = np.flatnonzero(np.tile(~is_random, len(posteriors)))
         blocks = [[root, None], [-absorbed.regression[rows] @ root, _sparse_root(absorbed, rows)]]
         whole_root = sparse.block_array(blocks, format="csr")
     drawn = _centred_draws(whole_root, count, np.random.default_rng(posteriors[0].seed))
     drawn += np.hstack(
         [each.working.mean(axis=0) for each in posteriors]
-        + [each.means[term.name] for each in posteriors for term in factors]
+        + [term.effects(each.means).ravel() for each in posteriors for term in fixed]
     )
     return drawn[:, : len(root)], drawn[:, len(root) :]
 

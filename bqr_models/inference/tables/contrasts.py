@@ -131,7 +131,7 @@ def _chosen_terms(analysis: Analysis, terms: Any) -> dict[str, list[int]]:
         columns = set(design.names)
         if dense := {name: at for name, at in known.items() if name in columns}:
             return dense
-        terms = [each.source for each in predictor.beta.factors]
+        terms = [term for term, own in design.encoder.coefficients.items() if own[0] in known]
     wanted = [terms] if isinstance(terms, str) or not np.iterable(terms) else list(terms)
     chosen = {}
     for name in wanted or [terms]:

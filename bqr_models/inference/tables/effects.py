@@ -40,19 +40,17 @@ class _Change(NamedTuple):
 def effects(posteriors: list[Posterior], variable: Any, prob: float) -> list[pd.DataFrame]:
     """Tabulate each posterior's effects."""
     design, response = posteriors[0].design, posteriors[0].likelihood.response
-    link = response.for_effects()
-    coded = [x.coding.coding for x in posteriors[0].regression.predictor.beta.factors]
-    large = {x.expression.bare_column for x in coded if link.is_continuous}
+    link, beta = response.for_effects(), posteriors[0].regression.predictor.beta
     tables: list[list[pd.DataFrame]] = [[] for _ in posteriors]
     names, computed = variables_of(design, variable), _read_apart(design)
     if variable is not None:
         _warn_of_fixed_effects(design, names)
     for name in names:
-        if (
-            name in large and name not in computed and not _varies_by_group(design, name)
-        ):  # it is in no interaction, so its effects are its coefficients
+        is_alone = link.is_continuous and not (name in computed or _varies_by_group(design, name))
+        # A large factor is in no interaction, so its effects are contrasts of its coefficients.
+        if is_alone and (contrasts := beta.level_contrasts(name)):
             for own, posterior in zip(tables, posteriors, strict=True):
-                own.append(_of_large_factor(posterior, name, prob))
+                own.append(_of_slopes(posterior, *contrasts, prob))
             continue
         for change in _changes(design, name, linear=link.is_continuous):
             for own, posterior in zip(tables, posteriors, strict=True):
@@ -88,25 +86,23 @@ def _is_only_in_offset(design: Design, name: str) -> bool:
 
 def _encoders(design: Design) -> list[Encoder]:
     """Return the encoder of the formula's own columns, and then those of its group terms."""
-    return [design.encoder, *(each for group in design.encoder.groups for each in group.effects)]
+    return [design.encoder, *design.encoder.nested]
 
 
 def _varies_by_group(design: Design, name: str) -> bool:
-    return any(name in each.inputs for each in _encoders(design)[1:])
+    return any(name in each.inputs for each in design.encoder.nested)
 
 
-def _of_large_factor(posterior: Posterior, name: str, prob: float) -> pd.DataFrame:
-    predictor, codings = posterior.regression.predictor, posterior.design.encoder.factors
-    at = [each.coding.expression.bare_column for each in codings].index(name)
-    rows = predictor.slopes.start + np.r_[predictor.beta.factors[at].places]
-    multiples = sparse.eye_array(len(predictor.names), format="csc")[:, rows]
-    if not codings[at].reduced:
-        multiples = multiples[:, 1:] - multiples[:, np.zeros(len(rows) - 1, int)]
+def _of_slopes(
+    posterior: Posterior, labels: list[str], of_slopes: sparse.csc_array, prob: float
+) -> pd.DataFrame:
+    """Tabulate some combinations of the slopes, which are given as (slope, combination)."""
+    predictor = posterior.regression.predictor
+    slopes = sparse.eye_array(len(predictor.names), format="csc")[:, predictor.slopes]
+    multiples = slopes @ of_slopes
     mean = multiples.T @ posterior.coefficients.mean(axis=(1, 2))
-    labels = [f"{name}[T.{level}]" for level in (codings[at].coding.levels or [])[1:]]
-    return pd.DataFrame(
-        estimate(posterior, combinations_of(predictor, multiples), mean, prob), labels, COLUMNS
-    )
+    found = estimate(posterior, combinations_of(predictor, multiples), mean, prob)
+    return pd.DataFrame(found, labels, COLUMNS)
 
 
 def variables_of(design: Design, variable: Any) -> list[str]:
@@ -115,8 +111,7 @@ def variables_of(design: Design, variable: Any) -> list[str]:
     predictors = [name for name in inputs if not _is_only_in_offset(design, name)]
     if not (predictors if variable is None else inputs):
         raise InputError("The formula has no predictors, so there are no effects.")
-    for encoder in _encoders(design):
-        encoder.require_row_wise()
+    design.encoder.require_row_wise()
     names = [variable] if isinstance(variable, str) or not np.iterable(variable) else list(variable)
     names = [column_or_grouping(name, inputs) for name in names]
     for name in [] if variable is None else names or [variable]:
@@ -233,8 +228,9 @@ def _points(design: Design, frame: pd.DataFrame, grouped: bool) -> Points:
     if not grouped:
         return points
     groups = [
-        group.centred(index._replace(values=np.vstack([x.encode(frame)[1] for x in group.effects])))
-        for group, index in design.groupings
+        index._replace(values=coding.multipliers(frame))
+        for coding, index in design.indexed
+        if coding.is_random
     ]
     return points._replace(indices=(*points.indices, *groups))
 

@@ -20,7 +20,8 @@ _GROUPS_AT_ONCE = 1000
 
 def chosen_grouping(posterior: Posterior, factor: Any) -> GroupEffects:
     """Return the grouping that the user names, which may go unsaid if there is just one."""
-    known = {term.coding.name: term for term in posterior.regression.predictor.groups}
+    terms = posterior.regression.predictor.of_kind(GroupEffects)
+    known = {term.coding.name: term for term in terms}
     if not known:
         raise InputError("The formula has no group term, such as (1 | g).")
     if factor is None and len(known) == 1:
@@ -56,11 +57,8 @@ def group_effects(posterior: Posterior, factor: Any, prob: float) -> pd.DataFram
 def _adjusted_sds(posterior: Posterior, term: GroupEffects) -> Floats | float:
     if not (posterior.overconfidence and (adjustment := adjustment_of(posterior))):
         return 0.0
-    indexed, count = posterior.regression.predictor.indexed, term.fitted.width
-    widths = [each.fitted.width for each in indexed]
-    picked = sparse.eye_array(
-        sum(widths), count, k=-sum(widths[: indexed.index(term)]), format="csc"
-    )
+    count, start = term.fitted.width, posterior.regression.predictor.effect_places[term].start
+    picked = sparse.eye_array(len(posterior.design.is_random_effect), count, k=-start, format="csc")
     reported = picked @ sparse.kron(sparse.eye_array(term.fitted.levels), term.uncentring.T)
     dense = np.zeros((posterior.working.shape[1], count))
     return adjustment.sd(Combinations(dense, sparse.csc_array(reported)))

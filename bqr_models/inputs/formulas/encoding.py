@@ -1,10 +1,10 @@
 """The columns of a design, from its terms and what they learned from the fitted rows."""
 
 import functools
-import itertools
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -13,17 +13,18 @@ import pandas as pd
 
 from bqr_models.errors import InputError
 from bqr_models.inputs.formulas.algebra import Product
+from bqr_models.inputs.formulas.blocks import Block, absorbing, blocks_of, first_fastest
 from bqr_models.inputs.formulas.codings import Coding, learn_coding
+from bqr_models.inputs.formulas.dtypes import Dtypes, with_dtypes
 from bqr_models.inputs.formulas.expressions import FIXED, State
-from bqr_models.inputs.formulas.factors import level_codes, unseen_levels
+from bqr_models.inputs.formulas.factor_coding import held_as_codes, without_factors
 from bqr_models.inputs.formulas.fixed import constant_within
-from bqr_models.inputs.formulas.indexed import Codes, FactorCoding, GroupCoding
+from bqr_models.inputs.formulas.group_coding import GroupCoding
+from bqr_models.inputs.formulas.indexed import Codes, IndexCoding
 from bqr_models.inputs.formulas.parsing import ParsedFormula
 from bqr_models.inputs.formulas.source import SpecialTerm
 from bqr_models.inputs.frames import (
     as_frame,
-    is_categorical,
-    plain_columns,
     require_finite,
     take_columns,
 )
@@ -32,21 +33,10 @@ from bqr_models.inputs.limits import (
     check_group_effects,
     check_size,
     check_width,
-    is_within_size,
     narrowed_by,
 )
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.plumbing.rows import Index
-
-_FEWEST_INDEXED, _MOST_DENSE_CELLS = 50, 100_000_000
-
-
-class Block(NamedTuple):
-    """Some of a term's columns: every product of one column from each of its `parts`."""
-
-    term: Product
-    parts: tuple[tuple[str, bool], ...]  # an expression, and whether it leaves out its base level
-    multiplier: float
 
 
 class Learned(NamedTuple):
@@ -59,6 +49,10 @@ class Learned(NamedTuple):
     indexed: bool = False  # whether its large factors were held as codes
 
 
+#: The fitted rows' values of each expression, which its `Coding` turns into columns.
+type Values = dict[str, Sequence[np.ndarray]]
+
+
 @dataclass(frozen=True)
 class Encoder:
     """The predictors' side of a formula, with the knots and levels that it learned.
@@ -68,13 +62,13 @@ class Encoder:
     """
 
     formula: ParsedFormula
-    dtypes: dict[str, Any]  # of the fitted inputs
+    dtypes: Dtypes  # of the fitted inputs
     codings: dict[str, Coding]  # of each expression
     blocks: tuple[Block, ...]
     names: tuple[str, ...]  # of the design's columns
     sources: tuple[str, ...]  # the term of the formula that gave each
-    factors: tuple[FactorCoding, ...]  # those that are held as codes, and so have no columns
-    groups: tuple[GroupCoding["Encoder"], ...]
+    #: The terms that are held as codes, and so have no columns. Any that are random come last.
+    indexed: tuple[IndexCoding["Encoder"], ...]
     pooling: tuple[str, ...] = ()
     #: For the column of each ``fe()``, the ordinary expressions that are constant within its units.
     constant: dict[str, frozenset[str]] = field(default_factory=dict)
@@ -94,56 +88,49 @@ class Encoder:
         """
         if "Intercept" in formula.expressions and Product(("Intercept",)) in formula.terms:
             raise InputError("A column named 'Intercept' clashes with the model's. Rename it.")
-        codings, values, large = dict[str, Coding](), dict[str, Any](), set()
-        kinds = {text: formula.kind_of(each) for text, each in formula.expressions.items()}
-        giving_way = {text for text, kind in kinds.items() if kind and kind.gives_way}
-        uses = Counter(text for term in formula.terms for text in term.factors)
-        terms = set(formula.terms)
-        for text in sorted(formula.expressions, key=giving_way.__contains__):
-            expression = formula.expressions[text]
-            state, levels = (learned.expressions if learned else {}).get(text, ({}, None))
-            if text in giving_way and not state:
-                state = expression.state_with({"beside": _beside(formula, text, codings, values)})
-            alone = codes is not Codes.NEVER and uses[text] == 1 and Product((text,)) in terms
-            codings[text], values[text] = learn_coding(
-                formula, expression, frame, state, levels, alone
-            )
-            if alone and codings[text].has_dummies and _is_large(codings[text].width, len(frame)):
-                large.add(text)
-        if codes is Codes.IF_NEEDED:
-            fixed = large & formula.fixed.keys()  # whose prior is the same either way
-            large = fixed | _too_large_for_columns(large, formula, codings, frame)
-        if all({*term.factors} & large for term in formula.terms):  # a kernel needs one column
-            large.clear()
+        alone = set() if codes is Codes.NEVER else _in_no_interaction(formula)
+        codings, values = _learn_codings(formula, frame, learned, alone)
+        large = held_as_codes(alone, codes, formula, codings, frame)
         _check_size([x for x in formula.terms if not {*x.factors} & large], codings, len(frame))
-        ordinary = {text: each for text, each in values.items() if not kinds[text]}
+        ordinary = {x: values[x] for x in values if not formula.kind_of(formula.expressions[x])}
         constant = constant_within([*formula.pooled, *formula.fixed.values()], ordinary, frame)
-        blocks, factors = _without_factors(_blocks(formula, codings, constant), codings, large)
-        named = [(name, block.term.name) for block in blocks for name in _names(block, codings)]
+        dtypes = frame.dtypes.to_dict()
+        dtypes = {name: dtypes[name] for name in formula.inputs}
+        blocks = blocks_of(formula, codings, constant)
+        blocks, factors = without_factors(blocks, codings, large, dtypes)
+        named = [(name, block.term.name) for block in blocks for name in block.names(codings)]
         names, sources = (tuple(each[at] for each in named) for at in (0, 1))
         if learned and len(learned.names) == len(names):
             names = learned.names
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"Two terms are both called {repeated[0]!r}. Rename that column.")
-        dtypes = frame.dtypes.to_dict()
-        dtypes = {name: dtypes[name] for name in formula.inputs}
-        encoder = cls(
-            formula, dtypes, codings, blocks, names, sources, factors, _groups(formula, frame)
-        )
+        indexed = (*factors, *_groups(formula, frame))
+        encoder = cls(formula, dtypes, codings, blocks, names, sources, indexed)
         penalised = int(encoder.penalised.sum())
         check_width(len(names) - penalised, penalised)
         columns = encoder._columns(values, len(frame))
         require_finite_columns(names, columns, frame.index)
         pooling = tuple(text for text in codings if codings[text].pools_rows(frame, values[text]))
-        pooling += tuple(
-            text for x in encoder.groups for each in x.effects for text in each.pooling
-        )
+        pooling += tuple(text for each in encoder.nested for text in each.pooling)
         return replace(encoder, pooling=pooling, constant=constant), columns
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The columns of the data that it reads."""
         return tuple(self.dtypes)
+
+    @property
+    def nested(self) -> list["Encoder"]:
+        """The encoders of the columns that multiply the index terms' effects."""
+        return [encoder for each in self.indexed for encoder in each.encoders]
+
+    @property
+    def coefficients(self) -> dict[str, list[str]]:
+        """The names of each term's coefficients, whether it has columns or codes."""
+        found = {each.name: names for each in self.indexed if (names := each.coefficients)}
+        for name, source in zip(self.names, self.sources, strict=True):
+            found.setdefault(source, []).append(name)
+        return found
 
     @property
     def categories(self) -> dict[str, list[Any]]:
@@ -162,7 +149,7 @@ class Encoder:
 
     def names_of(self, block: Block) -> list[str]:
         """Name the columns of one of its blocks."""
-        return _names(block, self.codings)
+        return block.names(self.codings)
 
     def calls_of(self, name: str) -> list[Coding]:
         """Return each call of one kind of special term, in the order of the columns."""
@@ -174,7 +161,7 @@ class Encoder:
         found: dict[str, slice] = {}
         start = 0
         for block in self.blocks if self.formula.source.special else ():
-            stop = start + len(_names(block, self.codings))
+            stop = start + len(self.names_of(block))
             for text in block.term.factors:
                 if (kind := self.formula.expressions[text].function) in self.formula.source.special:
                     found[str(kind)] = slice(found.get(str(kind), slice(start, stop)).start, stop)
@@ -201,8 +188,8 @@ class Encoder:
     def is_within(self) -> np.ndarray:
         """Mark the columns that vary within the units of every ``fe()``."""
         return np.repeat(
-            [not _absorbing(block.parts, self.constant) for block in self.blocks],
-            [len(_names(block, self.codings)) for block in self.blocks],
+            [not absorbing(block.parts, self.constant) for block in self.blocks],
+            [len(self.names_of(block)) for block in self.blocks],
         )
 
     @property
@@ -211,8 +198,8 @@ class Encoder:
         if not self.constant:
             return self.inputs
         texts = [text for block in self.blocks for text, _ in block.parts]
+        texts += [each.name for each in self.indexed if each.coefficients]
         expressions = [self.codings[text].expression for text in texts]
-        expressions += [each.coding.expression for each in self.factors]
         read = {name for each in expressions if not each.is_fixed for name in each.columns}
         read.update(self.formula.custom_inputs or (), self.formula.offset_inputs)
         return tuple(name for name in self.inputs if name in read)
@@ -231,9 +218,13 @@ class Encoder:
                 "else for new ones. Use center() or scale(), or compute it in the data first."
             )
 
-    def encode(self, data: Any) -> tuple[pd.Index, Floats]:
-        """Return the index and design of new data. A row with a missing value is all NaN."""
-        self.require_row_wise()
+    def encode(self, data: Any, fitted: bool = False) -> tuple[pd.Index, Floats]:
+        """Return the index and design of some data. A row with a missing value is all NaN.
+
+        An expression that pools its rows can be encoded only for all the `fitted` ones.
+        """
+        if not fitted:
+            self.require_row_wise()
         frame = take_columns(table := as_frame(data), self.inputs)
         complete = frame.notna().all(axis=1).to_numpy()
         columns = np.full((len(self.names), len(frame)), np.nan)
@@ -268,44 +259,26 @@ class Encoder:
             total[complete] += values
         return total
 
-    def indices(self, table: pd.DataFrame, fitted: bool = False) -> tuple[Index, ...]:
-        """Return the rows' codes in each large factor, and then in each grouping."""
-        found = []
-        for factor in self.factors:
-            frame = take_columns(table, factor.coding.expression.columns)
-            complete, codes = frame.notna().all(axis=1).to_numpy(), np.full(len(frame), -1)
-            if complete.any():
-                codes[complete] = factor.coding.values(self.like_fitted(frame[complete]))[0]
-            found.append(factor.index(codes))
-        for group in self.groups:
-            # A term that pools its rows can be encoded only for all the fitted ones.
-            own = [replace(x, pooling=()) if fitted else x for x in group.effects]
-            found.append(group.index(table, np.vstack([x.encode(table)[1] for x in own])))
-        return tuple(found)
+    def indices(self, table: pd.DataFrame, random: bool = True) -> tuple[Index, ...]:
+        """Return the rows' codes in each index term, or without those that are `random`."""
+        return tuple(each.encode(table) for each in self.indexed if random or not each.is_random)
 
-    def centre_groups(self, frame: pd.DataFrame, weights: Floats) -> tuple[Self, tuple[Index, ...]]:
-        """Learn the centres of the group terms' columns, and return the fitted rows' `indices`."""
-        indices, count = self.indices(frame, fitted=True), len(self.factors)
-        raw = list(zip(self.groups, indices[count:], strict=True))
-        groups = tuple(group.with_centres(index, weights) for group, index in raw)
-        centred = (group.centred(index) for group, (_, index) in zip(groups, raw, strict=True))
-        return replace(self, groups=groups), (*indices[:count], *centred)
+    def fitted_to(self, frame: pd.DataFrame, weights: Floats) -> tuple[Self, tuple[Index, ...]]:
+        """Let the index terms learn from the weighted rows, and return those rows' `indices`."""
+        found = [each.fitted_to(frame, weights) for each in self.indexed]
+        encoder = replace(self, indexed=tuple(coding for coding, _ in found))
+        return encoder, tuple(index for _, index in found)
 
     def like_fitted(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Give new rows, which have no gaps, the types that the fitted ones had."""
-        labels = [name for name, x in self.dtypes.items() if isinstance(x, pd.CategoricalDtype)]
-        kept = plain_columns(frame, labels)
-        for name, dtype in kept.dtypes.items():
-            if dtype != self.dtypes[name] or isinstance(dtype, pd.CategoricalDtype):
-                kept[name] = _like_fitted(kept[name], self.dtypes[name])
-        return kept
+        return with_dtypes(frame, self.dtypes)
 
-    def _columns(self, values: dict[str, Any], rows: int) -> Floats:
+    def _columns(self, values: Values, rows: int) -> Floats:
         columns = np.empty((len(self.names), rows))
         out = iter(columns)
         for block in self.blocks:
             parts = [self.codings[x].columns(values[x], reduced) for x, reduced in block.parts]
-            for chosen in _first_fastest(parts):
+            for chosen in first_fastest(parts):
                 column = next(out)
                 column[:] = chosen[0] if chosen else 1.0
                 with np.errstate(all="ignore"):
@@ -322,32 +295,33 @@ def require_finite_columns(names: tuple[str, ...], columns: Floats, index: pd.In
         require_finite(name, column, index)
 
 
-def _like_fitted(column: pd.Series, dtype: Any) -> Any:
-    """Give a column the fitted type, so that an expression makes the same of the same values."""
-    name = str(column.name)
-    if isinstance(dtype, pd.CategoricalDtype):
-        levels = dtype.categories
-        if not dtype.ordered and (unseen := unseen_levels(column, levels.tolist())):
-            levels = levels.append(pd.Index(unseen))
-        codes = level_codes(name, column, levels.tolist())
-        return pd.Categorical.from_codes(codes, levels, dtype.ordered)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = plain_columns(column.astype(object).to_frame())[name]
-    if dtype.kind in "fib" and is_categorical(column.dtype):
-        words = column[pd.to_numeric(column, errors="coerce").isna()]
-        raise InputError(
-            f"Column {name!r} was numeric in the fitted data, but here it holds text such as "
-            f"{(column if words.empty else words).iloc[0]!r}."
+def _in_no_interaction(formula: ParsedFormula) -> set[str]:
+    """Return the expressions that are a term by themselves, and are in no other."""
+    uses, terms = Counter(x for term in formula.terms for x in term.factors), set(formula.terms)
+    return {text for text, count in uses.items() if count == 1 and Product((text,)) in terms}
+
+
+def _learn_codings(
+    formula: ParsedFormula, frame: pd.DataFrame, learned: Learned | None, alone: set[str]
+) -> tuple[dict[str, Coding], Values]:
+    """Code each expression, and last of all those that give way to the others."""
+    codings: dict[str, Coding] = {}
+    values: Values = {}
+    kinds = {text: formula.kind_of(each) for text, each in formula.expressions.items()}
+    giving_way = {text for text, kind in kinds.items() if kind and kind.gives_way}
+    for text in sorted(formula.expressions, key=giving_way.__contains__):
+        expression = formula.expressions[text]
+        state, levels = (learned.expressions if learned else {}).get(text, ({}, None))
+        if text in giving_way and not state:
+            state = expression.state_with({"beside": _beside(formula, text, codings, values)})
+        codings[text], values[text] = learn_coding(
+            formula, expression, frame, state, levels, text in alone
         )
-    if all(isinstance(each, pd.DatetimeTZDtype) for each in (dtype, column.dtype)):
-        return column.dt.tz_convert(dtype.tz)
-    if dtype.kind in "fib" and column.dtype.kind in "fib" and np.isfinite(column).all():
-        return cast if ((cast := column.astype(dtype)) == column).all() else column
-    return column
+    return codings, values
 
 
 def _beside(
-    formula: ParsedFormula, call: str, codings: dict[str, Coding], values: dict[str, Any]
+    formula: ParsedFormula, call: str, codings: dict[str, Coding], values: Values
 ) -> list[Floats]:
     """Return the columns of the terms, of those already coded, that share an input with a call."""
     own, found = {*formula.expressions[call].columns}, []
@@ -359,49 +333,8 @@ def _beside(
             continue
         if math.prod(codings[text].width for text in term.factors) <= MOST_LEVELS:
             parts = [codings[text].columns(values[text], False) for text in term.factors]
-            found += [np.prod(chosen, axis=0, dtype=np.float64) for chosen in _first_fastest(parts)]
+            found += [np.prod(chosen, axis=0, dtype=np.float64) for chosen in first_fastest(parts)]
     return found
-
-
-def _first_fastest(parts: list[Any]) -> Any:
-    return (chosen[::-1] for chosen in itertools.product(*reversed(parts)))
-
-
-def _names(block: Block, codings: dict[str, Coding]) -> list[str]:
-    parts = [codings[text].names(reduced) for text, reduced in block.parts]
-    return [":".join(chosen) or "Intercept" for chosen in _first_fastest(parts)]
-
-
-def _is_large(levels: int, rows: int) -> bool:
-    """Whether a factor is quicker as codes than as dummies, or too large for those."""
-    slow = levels > min(0.7 * math.sqrt(rows), MOST_LEVELS) or levels * rows > _MOST_DENSE_CELLS
-    return levels >= _FEWEST_INDEXED and slow
-
-
-def _too_large_for_columns(
-    large: set[str], formula: ParsedFormula, codings: dict[str, Coding], frame: pd.DataFrame
-) -> set[str]:
-    """Return the large factors with too many levels, or all if the design is still too large."""
-    columns = {text: codings[text].expression.bare_column for text in large}
-    found = {text for text, name in columns.items() if name and frame[name].nunique() > MOST_LEVELS}
-    rest = (term for term in formula.terms if not {*term.factors} & found)
-    width = sum(math.prod(codings[text].width for text in term.factors) for term in rest)
-    return found if is_within_size(width, len(frame)) else large
-
-
-def _without_factors(
-    blocks: tuple[Block, ...], codings: dict[str, Coding], large: set[str]
-) -> tuple[tuple[Block, ...], tuple[FactorCoding, ...]]:
-    dense, factors = list[Block](), []
-    for block in blocks:
-        if {*block.term.factors} & large:
-            ((text, reduced),) = block.parts
-            before = sum(len(_names(each, codings)) for each in dense)
-            factors.append(FactorCoding(codings[text], reduced, before))
-        else:
-            dense.append(block)
-    factors.sort(key=lambda factor: factor.coding.expression.is_fixed)  # the slopes' come first
-    return tuple(dense), tuple(factors)
 
 
 def _groups(formula: ParsedFormula, frame: pd.DataFrame) -> tuple[GroupCoding[Encoder], ...]:
@@ -420,61 +353,3 @@ def _check_size(terms: list[Product], codings: dict[str, Coding], rows: int) -> 
     widths = {term: math.prod(codings[x].width for x in term.factors) for term in terms}
     widest = max(widths, key=widths.__getitem__)
     check_size(sum(widths.values()), rows, f"The term {widest.name!r}", widths[widest])
-
-
-def _absorbing(
-    parts: tuple[tuple[str, bool], ...], constant: dict[str, frozenset[str]]
-) -> set[str]:
-    """Return the columns of ``fe()`` within whose units the product of some parts is constant."""
-    return {unit for unit, texts in constant.items() if all(text in texts for text, _ in parts)}
-
-
-def _blocks(
-    formula: ParsedFormula, codings: dict[str, Coding], constant: dict[str, frozenset[str]]
-) -> tuple[Block, ...]:
-    """Code each term so that it adds only what the earlier terms do not span.
-
-    A factor spans its contrasts and a constant. So a term spans one piece for each subset of its
-    factors, and takes the pieces that are new. The dummies of ``fe()`` span the pieces that are
-    `constant` within its units. Beside a group term, such a piece stays, apart from the others.
-    """
-    blocks = []
-    spanned: set[frozenset[tuple[str, bool]]] = set()
-    for term in formula.terms:
-        choices = [
-            [(text, True), None] if codings[text].spans_intercept else [(text, False)]
-            for text in term.factors
-        ]
-        pieces = [tuple(filter(None, chosen)) for chosen in itertools.product(*choices)]
-        new = [piece for piece in pieces if frozenset(piece) not in spanned]
-        spanned.update(map(frozenset, new))
-        units = {piece: _absorbing(piece, constant) for piece in new if piece}
-        within = [piece for piece in new if not units.get(piece)]
-        between = [piece for piece, own in units.items() if own and own <= {*formula.pooled}]
-        for parts in [*_merged(between), *_merged(within)]:
-            whole = sum(codings[text].spans_intercept and not reduced for text, reduced in parts)
-            multiplier = formula.source.rules.version_of(block_multiplier)(term.multiplier, whole)
-            blocks.append(Block(term, parts, multiplier))
-    return tuple(blocks)
-
-
-def block_multiplier(multiplier: float, whole_factors: int) -> float:
-    """Return a block's multiplier: its term's, however many of its factors have every level."""
-    return multiplier
-
-
-def _merged(pieces: list[tuple[tuple[str, bool], ...]]) -> list[tuple[tuple[str, bool], ...]]:
-    """Join two pieces that differ by one factor's contrasts into one with all of its levels."""
-    kept: list[tuple[tuple[str, bool], ...]] = []
-    for piece in sorted(pieces, key=len):
-        for other in kept:
-            extra = set(piece) - set(other)
-            if len(extra) == 1 == len(piece) - len(other) and next(iter(extra))[1]:
-                joined = tuple(
-                    (text, reduced and (text, True) not in extra) for text, reduced in piece
-                )
-                kept = _merged([*(each for each in kept if each != other), joined])
-                break
-        else:
-            kept.append(piece)
-    return kept

@@ -1,31 +1,13 @@
 """What tables and plots call the coefficients: ``year = 2005 × treated``, and not its code."""
 
-import itertools
 import re
-from collections import Counter
 
 import numpy as np
 
 from bqr_models.inputs.formulas.codings import Coding
-from bqr_models.inputs.formulas.encoding import Encoder
 from bqr_models.inputs.formulas.factors import spelt
 
 _POWERS = str.maketrans("23456789", "²³⁴⁵⁶⁷⁸⁹")
-
-
-def readable_labels(encoder: Encoder) -> dict[str, str]:
-    """Label each coefficient. Any that would share a label keep their names."""
-    labels = []
-    for block in encoder.blocks:
-        parts = [part_labels(encoder.codings[text], reduced) for text, reduced in block.parts]
-        for chosen in itertools.product(*reversed(parts)):  # the first part runs fastest
-            labels.append(" × ".join(reversed(chosen)) or "Intercept")
-    found = dict(zip(encoder.names, labels, strict=True))
-    for factor in encoder.factors:
-        levels = (factor.coding.levels or [])[factor.reduced :]
-        found |= zip(factor.names, (_level(factor.coding, x) for x in levels), strict=True)
-    counts = Counter(found.values())
-    return {name: label if counts[label] == 1 else name for name, label in found.items()}
 
 
 def marked_levels(coding: Coding, reduced: bool) -> list[int] | None:
@@ -41,7 +23,7 @@ def marked_levels(coding: Coding, reduced: bool) -> list[int] | None:
 def part_labels(coding: Coding, reduced: bool) -> list[str]:
     """Label the columns of one expression."""
     if (marked := marked_levels(coding, reduced)) is not None:
-        return [_level(coding, (coding.levels or [])[at]) for at in marked]
+        return [level_label(coding, (coding.levels or [])[at]) for at in marked]
     text = coding.expression.text
     return [name.replace(text, subject(coding), 1) for name in coding.names(reduced)]
 
@@ -57,7 +39,8 @@ def subject(coding: Coding) -> str:
     return re.sub(r" \*\* ([2-9])(?![\d.])", lambda power: power[1].translate(_POWERS), text)
 
 
-def _level(coding: Coding, level: object) -> str:
+def level_label(coding: Coding, level: object) -> str:
+    """Label one level of a factor."""
     if level is True:
         return subject(coding)
     return f"{subject(coding)} = {str(spelt(level)).removesuffix(' 00:00:00')}"

@@ -9,12 +9,14 @@ way, and ``C(k)`` finds ``k``.
 
 import functools
 import re
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from bqr_models.inputs.formulas.blocks import first_fastest
 from bqr_models.inputs.formulas.encoding import Encoder
-from bqr_models.inputs.formulas.labels import readable_labels
+from bqr_models.inputs.formulas.labels import part_labels
 
 _FACTOR_CALL = re.compile(r"C\((`[^`]+`|[^,]+)(,.*)?\)")
 
@@ -66,8 +68,16 @@ class TermNames:
 
     @functools.cached_property
     def labels(self) -> dict[str, str]:
-        """What tables and plots call each coefficient."""
-        return readable_labels(self.encoder)
+        """What tables and plots call each coefficient. Two that would clash keep their names."""
+        encoder, labels = self.encoder, list[str]()
+        for block in encoder.blocks:
+            parts = [part_labels(encoder.codings[text], reduced) for text, reduced in block.parts]
+            labels += (" × ".join(chosen) or "Intercept" for chosen in first_fastest(parts))
+        found = dict(zip(encoder.names, labels, strict=True))
+        for each in encoder.indexed:
+            found |= zip(each.coefficients, each.coefficient_labels(), strict=True)
+        counts = Counter(found.values())
+        return {name: label if counts[label] == 1 else name for name, label in found.items()}
 
     def shown(self, names: Iterable[str]) -> list[str]:
         """Leave out the intercept beside ``fe()``, where it is only the first unit's effect."""
@@ -81,11 +91,7 @@ class TermNames:
 
     @functools.cached_property
     def _terms(self) -> list[_Term]:
-        encoder = self.encoder
-        coefficients = {x.coding.expression.text: x.names for x in encoder.factors}
-        for name, source in zip(encoder.names, encoder.sources, strict=True):
-            coefficients.setdefault(source, []).append(name)
-        found = []
+        encoder, coefficients, found = self.encoder, self.encoder.coefficients, []
         for term in encoder.formula.terms:
             read = (x for text in term.factors for x in encoder.formula.expressions[text].columns)
             own = coefficients.get(term.name) or coefficients.get(":".join(term.factors), [])

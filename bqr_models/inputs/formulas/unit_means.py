@@ -16,10 +16,11 @@ from scipy.linalg import orth
 
 from bqr_models.inputs.clustering import FEWEST_CLUSTERS
 from bqr_models.inputs.formulas.algebra import Product
+from bqr_models.inputs.formulas.blocks import Block
 from bqr_models.inputs.formulas.codings import Coding
-from bqr_models.inputs.formulas.encoding import Block, Encoder, Learned
+from bqr_models.inputs.formulas.encoding import Encoder, Learned
 from bqr_models.inputs.formulas.expressions import FIXED
-from bqr_models.inputs.formulas.indexed import GroupCoding
+from bqr_models.inputs.formulas.group_coding import GroupCoding
 from bqr_models.inputs.formulas.parsing import GroupTerm, ParsedFormula
 from bqr_models.inputs.limits import check_width
 from bqr_models.kernels.compiling import Floats
@@ -67,7 +68,7 @@ class UnitMeans(Coding):
     def look_up(self, names: Sequence[str], columns: Floats, table: pd.DataFrame) -> None:
         if self.group.name not in table:
             return
-        codes = self.group.index(table, np.zeros((len(self.group.centres), 0))).codes
+        codes = self.group.codes(table)
         new, means = codes < 0, self.table[:, np.maximum(codes, 0)]
         given = columns[[names.index(name) for name in self.predictors]][:, new]
         means[:, new] = self.average[:, None] + self.slopes @ (given - self.centres[:, None])
@@ -95,6 +96,7 @@ def learn_with_means(
         text: pd.factorize(frame[name], sort=True)[0] for text, name in formula.fixed.items()
     }
     parts = factor_parts(columns[predictors], list(factors.values()), shares)
+    groups = {each.columns: each for each in encoder.indexed if isinstance(each, GroupCoding)}
     known, codings, means = _centred(columns[plain], shares), {}, []
     for (text, codes), part in zip(factors.items(), parts, strict=True):
         if text not in pooled:
@@ -102,7 +104,6 @@ def learn_with_means(
         kept = _adding(part[:, codes], _centred(columns[predictors], shares), known, shares)
         table = part[kept] + (columns[predictors[kept]] @ shares)[:, None]
         labels = tuple(f"mean({encoder.names[at]}|{pooled[text]})" for at in predictors[kept])
-        group = next(each for each in encoder.groups if each.columns == (pooled[text],))
         means.append(table[:, codes])
         known = np.vstack([known, _centred(means[-1], shares)])
         slopes, scatter = _regression(means[-1], columns[plain], shares)
@@ -112,7 +113,7 @@ def learn_with_means(
             state=formula.expressions[text].state_with({}),
             spans_intercept=False,
             levels=None,
-            group=group,
+            group=groups[(pooled[text],)],
             labels=labels,
             table=table,
             average=means[-1] @ shares,

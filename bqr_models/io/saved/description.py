@@ -73,7 +73,7 @@ def _describe(call: Call, arrays: Arrays) -> dict[str, Any]:
         "selection_rule": call.selection_rule,
         "expressions": expressions,
         "columns": of(design, ["names", "centres", "scales"])
-        | {"indexed": bool(design.encoder.factors)},
+        | {"indexed": any(each.coefficients for each in design.encoder.indexed)},
         "response": of(data, ["centre", "scale", "spread"]),
         "terms": {
             term.name: of(
@@ -164,10 +164,9 @@ def _learned(header: dict[str, Any], arrays: Arrays) -> Learned:
 def _signature(regression: Regression) -> np.ndarray:
     """Sum up each column and the response, in a way that rounding does not disturb."""
     columns, observed = regression.design.columns, regression.data.observed
-    encoder, coded = regression.design.encoder, []
-    centres = [np.zeros(1) for _ in encoder.factors] + [each.centres for each in encoder.groups]
-    for index, own in zip(regression.design.indices, centres, strict=True):
-        coded += [index.codes, *(index.values + own[:, None])]
+    coded = []
+    for coding, index in regression.design.indexed:
+        coded += [index.codes, *coding.uncentred(index)]
     if (offset := regression.design.offset) is not None:
         coded.append(offset)
     probe = np.sin(np.arange(1.0, len(observed) + 1))

@@ -9,7 +9,7 @@ import pandas as pd
 from bqr_models.inference.adjustment import covariance, partitioned
 from bqr_models.inference.draws import posterior
 from bqr_models.inputs import design
-from bqr_models.inputs.formulas import codings, encoding, expressions, functions, parsing
+from bqr_models.inputs.formulas import blocks, codings, expressions, functions, parsing
 from bqr_models.inputs.frames import as_frame, plain_columns, take_columns
 from bqr_models.inputs.rules import Rules
 from bqr_models.io.saved.earlier import format_1_intervals as intervals
@@ -60,7 +60,7 @@ RULES = Rules(
         parsing.integer_columns: _labelling_columns,
         expressions.takes_lags_first: never,
         codings.lacks_labels: never,
-        encoding.block_multiplier: _multiplier_of_each_piece,
+        blocks.block_multiplier: _multiplier_of_each_piece,
         design.new_columns: _fitted_or_new_columns,
         # Intervals
         posterior.needs_adjusting: intervals.has_check_loss,
