@@ -109,8 +109,7 @@ def cross_validate(
         regression = whole.regression
         regression.design.source.require_whole("Cross-validation")
         regression.design.require_row_wise()
-        for term in regression.predictor.computed:
-            term.require_new_rows()
+        regression.predictor.require_new_rows()
         if regression.response.columns:
             raise InputError(
                 "A prediction's error is unknown in a row that is censored at a limit of its own. "

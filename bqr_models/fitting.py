@@ -220,8 +220,7 @@ def load(
     Piece.of(custom)  # refuses what is not a function
     loaded = Fit(*netcdf.read(path, options.flag("trust_formula", trust_formula), custom))
     for posterior in analysis_of(loaded).sampled:
-        for term in posterior.regression.predictor.computed:
-            term.verify(posterior.draws)
+        posterior.regression.predictor.verify(posterior.draws)
     return loaded
 
 

@@ -50,6 +50,12 @@ class ConditionalLaplace(Conditional):
     def log_above(self, errors: Floats) -> Floats:
         return log_above(errors, self.sigma, self.level)
 
+    def cdf(self, errors: Floats) -> Floats:
+        # One exponential, where going through `log_below` takes two and a logarithm.
+        level, is_below = self.level, errors < 0
+        tail = np.exp(errors * (is_below - level) / self.sigma)
+        return np.where(is_below, level * tail, 1 - (1 - level) * tail)
+
     def log_between(self, lower: Floats, upper: Floats) -> Floats:
         # Each side of zero is exponential, so its part of the range has a closed form.
         level, rest, lower, upper = (

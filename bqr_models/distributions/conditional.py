@@ -85,6 +85,10 @@ class Conditional(Errors):
         """Return the log odds of a smaller error."""
         return self.log_below(errors) - self.log_above(errors)
 
+    def cdf(self, errors: Floats) -> Floats:
+        """Return the chance of a smaller error."""
+        return np.exp(self.log_below(errors))
+
     def cdf_and_density(self, errors: Floats) -> tuple[Floats, Floats]:
         """Return the distribution function and its derivative, as Newton's method needs them."""
         return np.exp(self.log_below(errors)), np.exp(self.log_density(errors))

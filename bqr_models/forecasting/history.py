@@ -169,8 +169,7 @@ def _require_scorable(regression: Regression) -> None:
     design, response = regression.design, regression.response
     design.encoder.require_row_wise()
     require_row_wise_response(design.encoder.formula, design.frame)
-    for term in regression.predictor.computed:
-        term.require_new_rows()
+    regression.predictor.require_new_rows()
     if response.has_classes:
         raise InputError(
             "A binary or ordinal response has no misses to count. To score its forecasts, use "

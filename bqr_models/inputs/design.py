@@ -205,6 +205,11 @@ class Design:
         return bool(self.indices) or self.encoder.formula.is_structured or self.has_custom
 
     @property
+    def is_plain(self) -> bool:
+        """Whether `columns` is all there is to it: every row, with no structure beside it."""
+        return self.source.is_whole and not self.is_structured
+
+    @property
     def has_custom(self) -> bool:
         """Whether a function of the user's adds to what its columns and codes give."""
         return self.encoder.formula.custom_inputs is not None
@@ -339,7 +344,7 @@ class Stored(NamedTuple):
 
     frame: pd.DataFrame
     source: RowSource
-    learned: Learned | None  # which format 1 lacks
+    learned: Learned | None  # without which it is learned from the frame again
     timeline: Timeline | None = None
 
 

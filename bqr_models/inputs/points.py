@@ -35,6 +35,15 @@ class Points(NamedTuple):
         offset = None if self.offset is None else self.offset[rows]
         return type(self)(self.columns[:, rows], tuple(indices), positions, table, offset)
 
+    def distinct(self) -> tuple[Self, np.ndarray]:
+        """Return the points without any that repeat another, and each row's place in those."""
+        if self.positions is not None or self.table is not None:  # a computed term tells any apart
+            return self, np.arange(self.rows)
+        coded = (each for index in self.indices for each in (index.codes, index.values))
+        keys = np.vstack([self.columns, self.with_offset(np.zeros(self.rows)), *coded])
+        _, firsts, places = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        return self.part(firsts), places
+
     def with_offset(self, location: Floats) -> Floats:
         """Add any offset to the rest of μ, whose last axis is the rows."""
         return location if self.offset is None else location + self.offset

@@ -90,6 +90,19 @@ class Likelihood(ABC):
         return ("sigma",)
 
     @property
+    def adjusted_parameters(self) -> tuple[str, ...]:
+        """Those `parameters` whose intervals are adjusted too. Each must be positive."""
+        return ()
+
+    def row_names(self, parameter: str) -> list[str]:
+        """Name a summary's rows for one of its `parameters`."""
+        if parameter not in self.vectors:
+            return [parameter]
+        labels = self.coords()[self.vectors[parameter]]
+        texts = (label if isinstance(label, str) else format(label, "g") for label in labels)
+        return [f"{parameter}[{text}]" for text in texts]
+
+    @property
     def notes(self) -> list[str]:
         """What a printed fit says about how to read it."""
         return self.response.notes

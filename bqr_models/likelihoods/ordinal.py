@@ -48,6 +48,10 @@ class CutLaplace(AsymmetricLaplace):
     def parameters(self) -> tuple[str, ...]:
         return ("cut_point",) if len(self._names) > 2 else ()
 
+    @property
+    def adjusted_parameters(self) -> tuple[str, ...]:
+        return self.parameters
+
     def variables(self) -> dict[str, tuple[str, ...]]:
         if not self.parameters:
             return {}

@@ -73,7 +73,7 @@ def calibrated(regression: Regression, calibrate: Any) -> Regression:
     wanted = design.encoder.formula.is_structured if calibrate is None else calibrate
     if not options.flag("calibrate", wanted) or design.restored or regression.data.least_sigma:
         return regression
-    if latent := [name for term in regression.predictor.computed for name in term.latent]:
+    if latent := regression.predictor.user_variables.latent:
         if calibrate:
             raise InputError(
                 f"Each row has its own value of {listing(latent)}. A learning rate would change "

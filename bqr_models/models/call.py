@@ -114,8 +114,7 @@ class Call:
 
     def added(self, extensions: list[str]) -> tuple[Added, ...]:
         """Describe the user's variables: any custom function's, these, and deterministic ones."""
-        found = tuple(each for term in self.regression.predictor.computed for each in term.added)
-        return found + self.added_in_context(extensions)
+        return self.regression.predictor.user_variables.added + self.added_in_context(extensions)
 
     def added_in_context(self, extensions: list[str]) -> tuple[Added, ...]:
         """Describe those of them that no custom function declares."""

@@ -60,11 +60,9 @@ class Regression:
             sigma_prior = 1.0, design.total_weight * data.least_sigma
         found = cls(data, predictor, likelihood.for_data(data, sigma_prior))
         is_default = sigma_prior is None and found.likelihood.sigma_prior[0]
-        if is_default and any(term.latent for term in predictor.computed):
+        if is_default and predictor.user_variables.latent:
             found = found.with_likelihood(sigma_prior=(_LATENT_SHAPE, _LATENT_RATE * data.spread))
-        for term in predictor.computed:
-            own = *predictor.variables(), *predictor.coords(), *found.likelihood.parameters
-            term.require_distinct({*own, *predictor.names})
+        predictor.require_distinct(found.likelihood.parameters)
         return found
 
     @property

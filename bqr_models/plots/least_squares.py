@@ -17,10 +17,9 @@ def least_squares(posterior: Posterior, prob: float) -> pd.DataFrame | None:
     """
     design, response = posterior.design, posterior.likelihood.response
     size, weights = len(design.names), design.weights
-    is_plain = design.source.is_whole and not (design.is_structured or design.encoder.special)
-    if not (
-        response.conjugate and is_plain and size < design.observations and size <= len(weights)
-    ):
+    if not (response.conjugate and design.is_plain) or design.encoder.special:
+        return None
+    if size >= design.observations or size > len(weights):
         return None
     weighted = design.columns * weights
     gram = weighted @ design.columns.T

@@ -51,7 +51,7 @@ class Additions:
         self.values = [model.rvs_to_values[each] for each in self.free]
         observed = [each for each in model.observed_RVs if each.name in added]
         potentials = [each for each in model.potentials if each.name in added]
-        offsets = [model[term.recorded[0]] for term in call.regression.predictor.computed]
+        offsets = [model[name] for name in call.regression.predictor.user_variables.parts]
 
         terms = [*self.free, *observed]
         reached = set(ancestors([*terms, *potentials, *offsets]))

@@ -77,7 +77,7 @@ def _suits_nuts(regression: Regression) -> bool:
     """
     predictor = regression.predictor
     is_plain = regression.prior.is_weak and not predictor.structure()
-    has_latent = any(term.latent for term in predictor.computed)
+    has_latent = bool(predictor.user_variables.latent)
     return has_latent and is_plain and regression.likelihood.has_check_loss
 
 

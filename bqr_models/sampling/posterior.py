@@ -66,7 +66,7 @@ def start_posterior(
     count = sum(math.prod(len(coords[dim]) for dim in dims) for dims in variables.values())
     levels = len(regression.separate())
     # A custom function's value is kept for each row.
-    by_row = len(regression.predictor.computed) * len(regression.data.observed)
+    by_row = len(regression.predictor.user_variables.parts) * len(regression.data.observed)
     require_room(levels=levels, width=count // levels + by_row, **sizes)
     rng, choice = generator(random_seed), choose_sampler(call, sampler)
     began = time.perf_counter()

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from bqr_models.lazy import pm, pt
 
@@ -17,6 +18,26 @@ class Added(NamedTuple):
     #: The ends of its prior's support, where those are fixed numbers.
     lower: float = -math.inf
     upper: float = math.inf
+
+
+class UserVariables(NamedTuple):
+    """What the user's own code declares in some terms. The kernels know nothing of these."""
+
+    parts: tuple[str, ...] = ()  # the variables that hold the terms' parts of μ in each fitted row
+    added: tuple[Added, ...] = ()  # those that a summary lists
+    latent: tuple[str, ...] = ()  # the free ones that have a value for each row
+    observed: tuple[str, ...] = ()  # the observed ones that have a value for each row
+
+    @classmethod
+    def joined(cls, terms: Iterable[Self]) -> Self:
+        """Return those of several terms together."""
+        fields = zip(*terms, strict=True)
+        return cls._make(tuple(itertools.chain(*field)) for field in fields)
+
+    @property
+    def recorded(self) -> tuple[str, ...]:
+        """The variables that a fit's draws must have."""
+        return (*self.parts, *(each.name for each in self.added if each.is_free))
 
 
 def describe_added(model: pm.Model, names: Iterable[str]) -> tuple[Added, ...]:

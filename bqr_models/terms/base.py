@@ -1,7 +1,7 @@
 """The contract that every term of a linear predictor keeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -14,6 +14,7 @@ from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.shaped.cone import Inequalities
 from bqr_models.kernels.structured.local import Runs
 from bqr_models.kernels.structured.structure import Curve, Structure
+from bqr_models.terms.added import UserVariables
 from bqr_models.terms.fitted import Draws, Fitted, Profile, RegionMap, SurfaceMap
 
 #: The terms that a formula asks for by calling their name.
@@ -35,7 +36,8 @@ class Declared(ABC):
 class BaseTerm(Declared):
     """One part of μ, with its prior and with what a fit says of it.
 
-    It is encoded either as columns, by a `Term`, or as a code for each row, by an `IndexTerm`.
+    It is encoded as columns by a `Term`, as a code for each row by an `IndexTerm`, or not at all by
+    a `ComputedTerm`. Every method but `declare` has a default that adds or refuses nothing.
     """
 
     @abstractmethod
@@ -44,6 +46,20 @@ class BaseTerm(Declared):
 
         Each variable has the `batch` dimensions first. σ is on the working scale.
         """
+
+    @property
+    def user_variables(self) -> UserVariables:
+        """What the user's own code declares in it."""
+        return UserVariables()
+
+    def require_distinct(self, taken: Collection[str]) -> None:
+        """Refuse any name among its `user_variables` that the rest of the model has `taken`."""
+
+    def require_new_rows(self) -> None:
+        """Refuse to go on if it has a value only in the fitted rows."""
+
+    def verify(self, draws: Draws) -> None:
+        """Refuse saved draws that it could not have given."""
 
     def at_level(self, at: int) -> Self:
         """Return the term as one of several separate posteriors has it."""

@@ -16,7 +16,7 @@ from bqr_models.inputs.frames import as_frame, require_finite
 from bqr_models.inputs.points import Points
 from bqr_models.kernels.compiling import Floats
 from bqr_models.lazy import pm, pt
-from bqr_models.terms.added import Added, describe_added
+from bqr_models.terms.added import Added, UserVariables, describe_added
 from bqr_models.terms.computed import ComputedTerm
 from bqr_models.terms.fitted import Draws
 from bqr_models.terms.tracing import RowFunction, Trace, as_row_tensor, columns_read
@@ -119,20 +119,9 @@ class Custom(ComputedTerm):
         return term
 
     @property
-    def added(self) -> tuple[Added, ...]:
-        return self.outline.added
-
-    @property
-    def latent(self) -> tuple[str, ...]:
-        return self.outline.latent
-
-    @property
-    def observed(self) -> tuple[str, ...]:
-        return self.outline.observed
-
-    @property
-    def recorded(self) -> tuple[str, ...]:
-        return (NAME, *(each.name for each in self.added if each.is_free))
+    def user_variables(self) -> UserVariables:
+        outline = self.outline
+        return UserVariables((NAME,), outline.added, outline.latent, outline.observed)
 
     def prior_facts(self) -> list[str]:
         read = listing(self.outline.columns) or "no column"
@@ -166,7 +155,7 @@ class Custom(ComputedTerm):
             with pm.Model(f"q{level}") as copy:
                 values.append(function(self.rows))
             copies.append(copy)
-        for each in self.added:
+        for each in self.outline.added:
             parts = [model[copy.name_for(each.name)] for copy in copies]
             given = model.named_vars_to_dims.get(parts[0].name) or [None] * parts[0].ndim
             dims = [dim or f"{each.name}_dim_{at}" for at, dim in enumerate(given)]
@@ -220,11 +209,11 @@ class Custom(ComputedTerm):
         return found.reshape(*draws[NAME].shape[:-1], -1)
 
     def _flat(self, draws: Draws) -> dict[str, Floats]:
-        """Give the `recorded` variables one sample dimension."""
+        """Give the recorded variables one sample dimension."""
         samples = draws[NAME].shape[:-1]
         return {
             name: draws[name].reshape(math.prod(samples), *draws[name].shape[len(samples) :])
-            for name in self.recorded
+            for name in self.user_variables.recorded
         }
 
     def verify(self, draws: Draws) -> None:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
@@ -18,6 +18,7 @@ from bqr_models.kernels.shaped.cone import Cone
 from bqr_models.kernels.structured.structure import Structure
 from bqr_models.lazy import pm, pt
 from bqr_models.priors.base import Prior
+from bqr_models.terms.added import UserVariables
 from bqr_models.terms.base import REGISTRY, BaseTerm, Declared, Term
 from bqr_models.terms.beta import Beta
 from bqr_models.terms.computed import ComputedTerm
@@ -192,6 +193,27 @@ class LinearPredictor(Declared):
             found.append({x: slice(filled[x], filled[x] + size) for x, size in sizes.items()})
             filled.update(sizes)
         return found
+
+    @functools.cached_property
+    def user_variables(self) -> UserVariables:
+        """What the user's own code declares in any of the terms."""
+        return UserVariables.joined(term.user_variables for term in self.terms)
+
+    def require_distinct(self, others: Collection[str]) -> None:
+        """Refuse a name of the user's that a term has, or that is among some `others`."""
+        taken = {*self.variables(), *self.coords(), *self.names, *others}
+        for term in self.terms:
+            term.require_distinct(taken)
+
+    def require_new_rows(self) -> None:
+        """Refuse to go on if μ has a value only in the fitted rows."""
+        for term in self.terms:
+            term.require_new_rows()
+
+    def verify(self, draws: Draws) -> None:
+        """Refuse saved draws that the terms could not have given."""
+        for term in self.terms:
+            term.verify(draws)
 
     def prior_facts(self) -> list[str]:
         """State the terms' priors that differ from the model's."""
@@ -379,7 +401,7 @@ class LinearPredictor(Declared):
         if blocks:
             return np.concatenate(blocks, axis=-1)
         # A formula may have no columns only beside a computed term.
-        return draws[self.computed[0].recorded[0]][..., :0]
+        return draws[self.user_variables.parts[0]][..., :0]
 
 
 def _dot(draws: Floats, vector: Floats) -> Floats:

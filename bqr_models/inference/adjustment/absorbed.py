@@ -107,14 +107,14 @@ def _nesting(design: Design, labels: pd.DataFrame) -> tuple[np.ndarray, np.ndarr
     return np.hstack(nested), np.hstack(rows)
 
 
-def partialled_influence(levels: Sequence[Partialled], covariances: Sequence[Floats]) -> Influence:
+def partialled_influence(
+    posteriors: Sequence[Posterior], covariances: Sequence[Floats]
+) -> Influence:
     """Return the influence on each posterior's dense coefficients, side by side."""
-    design = levels[0].posterior.design
+    design, levels = posteriors[0].design, [partialled_rows(each) for each in posteriors]
     scorers, count = list(map(_Scorer, levels, covariances)), len(design.weights)
     # The scorers have the columns, and look the rows up by their positions.
-    weighted = Rows(
-        np.empty((0, count)), levels[0].posterior.regression.data.observed, design.weights
-    )
+    weighted = Rows(np.empty((0, count)), posteriors[0].regression.data.observed, design.weights)
     clustering, labels = clusters_of(design)
     if not clustering:
         return of_rows(Batch.unlabelled(weighted), scorers, design)
@@ -128,9 +128,9 @@ def partialled_influence(levels: Sequence[Partialled], covariances: Sequence[Flo
     return clusters.of_clusters(clustering, cells, scorers)
 
 
-def crossing_precision(partialled: Partialled) -> Floats:
+def crossing_precision(posterior: Posterior) -> Floats:
     """Return C'ΛC over the effects that lie within no cluster: their share is the prior's."""
-    design = partialled.posterior.design
+    design, partialled = posterior.design, partialled_rows(posterior)
     columns = partialled.prior_columns(~_nesting(design, clusters_of(design)[1])[0])
     return columns.T @ columns
 
@@ -145,8 +145,14 @@ class Absorbed(NamedTuple):
     deviations: Floats  # draws (effect, draw) of the groups' b̃, which come last, over √draws
 
     @classmethod
-    def of(cls, levels: Sequence[Partialled]) -> Absorbed:
-        """Describe b̃. Several posteriors' groups are left out, since no contrast involves them."""
+    def of(cls, posteriors: Sequence[Posterior]) -> Absorbed | None:
+        """Describe b̃, if there are index terms.
+
+        Several posteriors' groups are left out, since no contrast involves them.
+        """
+        if not posteriors[0].design.indices:
+            return None
+        levels = [partialled_rows(each) for each in posteriors]
         influences, shares, fourths, deviations = zip(*map(_own_spread, levels), strict=True)
         share = sparse.diags_array(np.sqrt(np.hstack(shares)))
         root = sparse.hstack([sparse.vstack(influences, "csr"), share], "csr")

@@ -13,7 +13,6 @@ from bqr_models.inference.adjustment.absorbed import (
     Absorbed,
     crossing_precision,
     partialled_influence,
-    partialled_rows,
 )
 from bqr_models.inference.adjustment.common_bias import common_bias
 from bqr_models.inference.adjustment.rows import added, of_rows
@@ -106,7 +105,7 @@ def adjust(posterior: Posterior, offset: Floats | None = None) -> Adjustment:
     covariance = covariance + version_of(beyond_sampling)(posterior, own)
     if tied:
         covariance = version_of(allowing_for_ties)(covariance, own)
-    absorbed = Absorbed.of([partialled_rows(posterior)]) if posterior.design.indices else None
+    absorbed = Absorbed.of([posterior])
     return Adjustment(influence._replace(covariance=covariance).trimmed(), tied, absorbed)
 
 
@@ -140,7 +139,7 @@ def adjust_jointly(
     blocks = (covariance[at : at + size, at : at + size] for at in range(0, len(covariance), size))
     change = block_diag(*map(_matching, blocks, [x.influence.covariance for x in separate]))
     influence = influence._replace(covariance=change @ covariance @ change.T)
-    absorbed = separate[0].absorbed and Absorbed.of([partialled_rows(each) for each in posteriors])
+    absorbed = separate[0].absorbed and Absorbed.of(posteriors)
     return Adjustment(influence, any(each.tied for each in separate), absorbed)
 
 
@@ -149,7 +148,7 @@ def influence_on(posteriors: Sequence[Posterior], targets: Floats | None = None)
     regression, design = posteriors[0].regression, posteriors[0].design
     if design.indices:
         covariances = [covariance_of(x.working if targets is None else targets) for x in posteriors]
-        return partialled_influence([partialled_rows(each) for each in posteriors], covariances)
+        return partialled_influence(posteriors, covariances)
     scorers: list[Scorer]
     if regression.likelihood.has_check_loss:
         scorers = list(map(CheckLossScorer.of, posteriors))
@@ -215,11 +214,7 @@ def prior_share(posterior: Posterior, covariance: Floats) -> Floats:
     precision, size = np.diag(1 / variance), len(variance)
     if not posterior.design.indices:
         return covariance[:, :size] @ precision @ covariance[:size]
-    share = (
-        covariance[:, :size]
-        @ (precision + crossing_precision(partialled_rows(posterior)))
-        @ covariance[:size]
-    )
+    share = covariance[:, :size] @ (precision + crossing_precision(posterior)) @ covariance[:size]
     # The scores are only the coefficients', so an offset keeps the variance that they leave.
     explained = (
         covariance[size:, :size] @ inverse_gram(covariance[:size, :size]) @ covariance[:size, size:]

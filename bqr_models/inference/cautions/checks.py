@@ -1,11 +1,13 @@
 """The checks of a fit's errors, of which a likelihood may have its own."""
 
+import functools
 from collections.abc import Iterator
 
 from bqr_models.inference.cautions.caution import Caution
 from bqr_models.inference.cautions.inflation import inflated_sigma
 from bqr_models.inference.cautions.ties import tie_advice
 from bqr_models.inference.draws.posterior import Posterior
+from bqr_models.likelihoods.base import Likelihood
 from bqr_models.models.regression import Regression
 
 
@@ -35,3 +37,9 @@ class Checks:
     def mixing_advice(self, posterior: Posterior, usual: str, chains_disagree: bool) -> str:
         """Say what to do about chains that have not converged, given the `usual` advice."""
         return usual
+
+
+@functools.singledispatch
+def checks_for(likelihood: Likelihood) -> Checks:
+    """Return the usual checks, unless a file in this folder registers others for the likelihood."""
+    return Checks()

@@ -8,7 +8,7 @@ import xarray as xr
 
 from bqr_models.errors import listing
 from bqr_models.inference.cautions.caution import Caution, one_for_each_cause
-from bqr_models.inference.cautions.choice import checks_for
+from bqr_models.inference.cautions.checks import checks_for
 from bqr_models.inference.draws.posterior import Posterior
 from bqr_models.kernels.compiling import Floats
 from bqr_models.sampling.mixing import (

@@ -6,11 +6,12 @@ import numpy as np
 
 from bqr_models.inference.cautions.caution import Caution
 from bqr_models.inference.cautions.censoring import hidden_levels
-from bqr_models.inference.cautions.checks import Checks
+from bqr_models.inference.cautions.checks import Checks, checks_for
 from bqr_models.inference.cautions.ties import response_for_ties
 from bqr_models.inference.draws.posterior import Posterior
 from bqr_models.inference.draws.predictive import fitted_chances
 from bqr_models.inputs.frames import row_label
+from bqr_models.likelihoods.joint import Joint
 from bqr_models.models.regression import Regression
 
 _FEWEST_TIED, _TIED_SHARE = 10, 0.15
@@ -54,6 +55,11 @@ class JointChecks(Checks):
             "a minimum wage. Set those rows to the limit and declare it with bqr.Censored, or use "
             'model="ald".'
         )
+
+
+@checks_for.register
+def _joint_checks(likelihood: Joint) -> Checks:
+    return JointChecks()
 
 
 def _fitted_ties(whole: Posterior) -> Iterator[Caution]:

@@ -12,16 +12,15 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from bqr_models.errors import listing
-from bqr_models.inference.cautions.checks import Checks
+from bqr_models.inference.cautions.checks import Checks, checks_for
 from bqr_models.inference.draws.posterior import Posterior
 from bqr_models.inputs.design import Design
 from bqr_models.kernels.compiling import Floats
-from bqr_models.likelihoods.ordinal import category_ends
+from bqr_models.likelihoods.ordinal import CutLaplace, category_ends
 
 _NEAR = 1.0  # in log odds, within which a row's fitted chance of lying below is near the level
-_FEWEST_ON_A_SIDE = (
-    5  # near rows on each side of a cut point, in their μ and as expected in their y
-)
+# Near rows on each side of a cut point, in their μ and as expected in their y.
+_FEWEST_ON_A_SIDE = 5
 _FALSE_ALARMS = 0.002  # the chance that sampling error alone makes any gap significant
 # In log odds, as for a continuous response's share below: from 0.9 it reaches 0.85 and 0.94. Along
 # a column it is the change over two of that column's sds.
@@ -69,6 +68,11 @@ class OrdinalChecks(Checks):
         if far := _clear(level_gaps(posterior), _FAR_ODDS):
             return [("off level", _describe(posterior, far[0]))]
         return []
+
+
+@checks_for.register
+def _ordinal_checks(likelihood: CutLaplace) -> Checks:
+    return OrdinalChecks()
 
 
 def _clear(gaps: list[Gap], least_size: float) -> list[Gap]:

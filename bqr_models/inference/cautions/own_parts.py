@@ -52,7 +52,7 @@ def ignored_dependence(posterior: Posterior) -> list[Caution]:
             "intervals. The intervals take the rows as independent, whatever cluster, time and "
             "weight_type say."
         )
-    elif observed := [name for term in predictor.computed for name in term.observed]:
+    elif observed := predictor.user_variables.observed:
         text = (
             "cluster, time and weights apply only to the response. The intervals take the rows "
             f"of {listing(observed)} as the custom function declares them."

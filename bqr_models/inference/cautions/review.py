@@ -6,7 +6,7 @@ from operator import itemgetter
 from bqr_models.inference.cautions import rows
 from bqr_models.inference.cautions.caution import Caution, one_for_each_cause
 from bqr_models.inference.cautions.censoring import open_ended
-from bqr_models.inference.cautions.choice import checks_for
+from bqr_models.inference.cautions.checks import checks_for
 from bqr_models.inference.cautions.clusters import FixedEffects, thin_clusters
 from bqr_models.inference.cautions.diagnostics import chains_disagree
 from bqr_models.inference.cautions.group_spread import distorted_spread

@@ -26,9 +26,9 @@ def match_draws(regression: Regression, idata: xr.DataTree) -> xr.DataTree:
             )
         if given[name].dims != wanted:
             matched = matched.assign({name: given[name].transpose(*wanted)})
-    for term in regression.predictor.computed:
-        if absent := [name for name in term.recorded if name not in given]:
-            raise InputError(f"The draws have no {absent[0]!r}, so they are not this model's.")
+    for name in regression.predictor.user_variables.recorded:
+        if name not in given:
+            raise InputError(f"The draws have no {name!r}, so they are not this model's.")
     if "beta" in given and not regression.predictor.beta.labels:
         raise InputError("The draws have slopes, and this model has none.")
     if "intercept" in given and not regression.design.has_intercept:

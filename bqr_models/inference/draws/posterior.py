@@ -135,9 +135,9 @@ class Posterior:
         return not self.latent and self.design.rules.version_of(needs_adjusting)(self)
 
     @property
-    def latent(self) -> list[str]:
+    def latent(self) -> tuple[str, ...]:
         """The free variables of μ that have a value for each row."""
-        return [name for term in self.regression.predictor.computed for name in term.latent]
+        return self.regression.predictor.user_variables.latent
 
     @property
     def has_own_parts(self) -> bool:
@@ -265,14 +265,13 @@ class Posterior:
     @functools.cached_property
     def reported(self) -> tuple[list[str], Floats]:
         """The names and draws of the coefficients, then of the other parameters."""
-        own, coords = self.likelihood.parameters, self.likelihood.coords()
+        own = self.likelihood.parameters
         # Backquotes tell a column called sigma from the parameter.
         taken = {*own, *(each.about.name for each in self.added)}
         names = [f"`{name}`" if name in taken else name for name in self.names]
         blocks = [self.coefficients]
         for name in own:
-            labels = coords.get(self.likelihood.vectors.get(name, ""), ())
-            names += [f"{name}[{x if isinstance(x, str) else f'{x:g}'}]" for x in labels] or [name]
+            names += self.likelihood.row_names(name)
             blocks.append(np.moveaxis(np.atleast_3d(self.draws[name]), 2, 0))
         names += self.term_rows
         blocks += [values[None] for values in self.term_rows.values()]

@@ -101,9 +101,11 @@ def is_sparse(posterior: Posterior) -> bool:
     predictor, (size, rows) = regression.predictor, design.columns.shape
     if regression.prior.excluded_variance != 0 or len(design.terms) <= MANY_COLUMNS or size < rows:
         return False
-    is_plain = len(predictor.names) == size and not design.is_structured
-    is_plain &= not posterior.has_own_parts and not posterior.added and design.source.is_whole
-    return is_plain and posterior.likelihood.has_check_loss and regression.response.conjugate
+    if not design.is_plain or len(predictor.names) != size:
+        return False
+    if posterior.has_own_parts or posterior.added:
+        return False
+    return posterior.likelihood.has_check_loss and regression.response.conjugate
 
 
 def sparse_if_wide(posterior: Posterior) -> Posterior:

@@ -174,12 +174,15 @@ class LevelModel:
     def _has_ample_rows(self) -> bool:
         """Whether it is a grid on so many independent rows that no leverage or prior matters."""
         first, design = self.levels[0], self.whole.design
-        is_plain = first.likelihood.has_check_loss and first.likelihood.response.conjugate
-        is_plain &= not (design.is_structured or design.clustering or first.has_own_parts)
-        is_plain &= design.source.is_whole and not first.regression.data.history
-        is_plain &= first.regression.prior.is_weak and not first.regression.predictor.linear.named
-        rows = design.weights.sum() ** 2 / (design.weights @ design.weights)
-        return is_plain and float(rows) >= _AMPLE_ROWS * len(design.names)
+        regression, weights = first.regression, design.weights
+        if not (first.likelihood.has_check_loss and first.likelihood.response.conjugate):
+            return False
+        if not design.is_plain or design.clustering or first.has_own_parts:
+            return False
+        if not regression.prior.is_weak or regression.predictor.linear.named:
+            return False
+        rows = float(weights.sum() ** 2 / (weights @ weights))
+        return not regression.data.history and rows >= _AMPLE_ROWS * len(design.names)
 
     def _sandwich(self, multiples: Floats) -> Influence:
         """Sum each row's influence on the combinations, and not first on every coefficient."""

@@ -72,9 +72,6 @@ def category_chances(posterior: Posterior, points: Points) -> Floats:
 def _chances_below(posterior: Posterior, points: Points) -> Floats:
     """Return the posterior mean chance of lying below each cut point, as (row, cut point)."""
     location = posterior.location(points) + new_group_draws(posterior, points)
-    (level,), found = posterior.likelihood.levels, []
-    for cut in np.moveaxis(category_ends(posterior.draws)[..., 1:-1], -1, 0):
-        errors = cut[..., None] - location
-        tail = np.exp(errors * ((errors < 0) - level))
-        found.append(np.where(errors < 0, level * tail, 1 - (1 - level) * tail).mean(axis=(0, 1)))
-    return np.column_stack(found)
+    cuts = np.moveaxis(category_ends(posterior.draws)[..., 1:-1], -1, 0)
+    chances = (posterior.conditional.cdf(cut[..., None] - location) for cut in cuts)
+    return np.column_stack([each.mean(axis=(0, 1)) for each in chances])

@@ -90,18 +90,11 @@ class _Quantile:
         return envelope(ends, self.hdi(points, prob)) if adjustment.tied else ends
 
     def hdi(self, points: Points, prob: float) -> Floats:
-        if self.posterior.design.has_custom:
-            return self._hdi_of_each(points, prob)
         # Rows that share their predictors, as those of a factor do, share one sort of the draws.
-        offset = points.with_offset(np.zeros(points.rows))
-        keys = np.vstack([points.columns, offset, *(x for at in points.indices for x in at[:2])])
-        _, firsts, repeats = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-        return self._hdi_of_each(points.part(firsts), prob)[:, repeats]
-
-    def _hdi_of_each(self, points: Points, prob: float) -> Floats:
+        points, places = points.distinct()
         chunks = (np.moveaxis(self.draws(part), 2, 0) for part in self.parts(points))
         ends = equal_tailed if self.posterior.regression.predictor.cone else highest_density
-        return np.hstack([ends(chunk, prob) for chunk in chunks])
+        return np.hstack([ends(chunk, prob) for chunk in chunks])[:, places]
 
 
 class _OrdinalQuantile(_Quantile):

@@ -94,7 +94,7 @@ def _stretched(analysis: Analysis) -> list[dict[str, Floats]]:
     posteriors, predictor = analysis.posteriors, analysis.regression.predictor
     own = {each.about.name: each.about for each in posteriors[0].added}
     names = [*(x.name for x in predictor.dense), *predictor.beta.variables(), *own]
-    names += [name for term in predictor.computed for name in term.recorded]
+    names += predictor.user_variables.recorded
     adjustment, parts = adjust_from_draws(posteriors, bool(posteriors[0].family)), []
     for at, posterior in enumerate(posteriors):
         drawn = {name: posterior.draws[name] for name in names}

@@ -57,10 +57,10 @@ def _estimates(posterior: Posterior, prob: float) -> pd.DataFrame:
             # About half of an sd's uncertainty comes from the rows, and the rest from the groups.
             stretch, mean = np.sqrt((1 + posterior.overconfidence) / 2), table["mean"][at]
             adjusted[:, at] = stretch * table["sd"][at], *(mean * (hdi[:, at] / mean) ** stretch)
-        if posterior.likelihood.categories:  # its cut points follow the coefficients
-            cuts = slice(size, size + len(posterior.likelihood.categories) - 2)
-            drawn = draws[cuts].reshape(-1, posterior.count).T
-            adjusted[:, cuts] = _positive(adjustment, posterior.of_draws(drawn), prob)
+        for parameter in posterior.likelihood.adjusted_parameters:
+            at = [names.index(name, size) for name in posterior.likelihood.row_names(parameter)]
+            drawn = draws[at].reshape(-1, posterior.count).T
+            adjusted[:, at] = _positive(adjustment, posterior.of_draws(drawn), prob)
         if posterior.added:
             own = adjusted_rows(posterior, prob)
             adjusted[:, len(names) - own.shape[1] :] = own

@@ -137,7 +137,7 @@ def _timeline(saved: dict[str, Any] | None, arrays: Arrays, formula: Formula) ->
 
 def _outline(regression: Regression) -> dict[str, Any] | None:
     """Return what is known of any custom function, which stands for its code."""
-    found = (term.outline for term in regression.predictor.computed if isinstance(term, Custom))
+    found = (term.outline for term in regression.predictor.of_kind(Custom))
     return next((outline._asdict() for outline in found), None)
 
 

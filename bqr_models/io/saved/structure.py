@@ -1,6 +1,6 @@
 """Checks for damage on which HDF5 would hang, exhaust the memory, or make up values.
 
-A file of format 1 or 2 has no digest, and a digest does not show that `save` wrote the file.
+A digest cannot replace them: an old file has none, and it does not show that `save` wrote the file.
 """
 
 import itertools
