@@ -2,15 +2,14 @@
 
 import functools
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bqr_models.errors import DataWarning, InputError, listing, warn
+from bqr_models.errors import InputError
 from bqr_models.inputs import options
 from bqr_models.inputs.absorption import warn_if_absorbed, warn_if_groups_are_fixed
-from bqr_models.inputs.categories import MOST_CATEGORIES
 from bqr_models.inputs.clustering import Clustering
 from bqr_models.inputs.collinearity import (
     Dependence,
@@ -18,38 +17,27 @@ from bqr_models.inputs.collinearity import (
     tolerance_for,
     warn_if_redundant,
 )
+from bqr_models.inputs.fitted_rows import RowReader, Stored
 from bqr_models.inputs.formulas.codings import (
-    evaluate_response,
     require_row_wise_response,
-    warn_of_matching_by_label,
 )
-from bqr_models.inputs.formulas.computed import with_computed
-from bqr_models.inputs.formulas.doubtful_lags import warn_of_doubtful_lags
 from bqr_models.inputs.formulas.encoding import Encoder, Learned
-from bqr_models.inputs.formulas.expressions import NO_STRUCTURE
-from bqr_models.inputs.formulas.factors import warn_if_rounded
 from bqr_models.inputs.formulas.indexed import Codes, IndexCoding
-from bqr_models.inputs.formulas.parsing import ParsedFormula, parse_formula
-from bqr_models.inputs.formulas.source import Formula, as_formula
+from bqr_models.inputs.formulas.parsing import ParsedFormula
+from bqr_models.inputs.formulas.source import Formula
 from bqr_models.inputs.formulas.term_names import TermNames
-from bqr_models.inputs.formulas.timeline import Timeline, note_on_gaps, with_lags
+from bqr_models.inputs.formulas.timeline import Timeline
 from bqr_models.inputs.formulas.unit_means import learn_with_means
 from bqr_models.inputs.frames import (
     as_frame,
-    plain_columns,
-    require_finite,
-    row_label,
-    take_columns,
-    without_categories,
 )
 from bqr_models.inputs.limits import check_magnitude
 from bqr_models.inputs.needs import Need
-from bqr_models.inputs.open_ends import lower_ends, with_open_ends
+from bqr_models.inputs.numeric_response import as_numbers
 from bqr_models.inputs.points import Points
 from bqr_models.inputs.rows import InMemory, RowSource
 from bqr_models.inputs.rules import Rules
-from bqr_models.inputs.scaling import is_constant, standardise
-from bqr_models.inputs.weights import read_weights, weights_of_type
+from bqr_models.inputs.scaling import standardise
 from bqr_models.inputs.within_units import warn_of_feedback, warn_unless_within
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.numerics import tall
@@ -299,23 +287,7 @@ class Design:
 
     def numeric_response(self) -> Floats:
         """Return a copy of the response, which must be finite numbers that vary."""
-        name, response = self.response.name, without_categories(self.response)
-        if response.dtype.kind not in "fiub":
-            advice = ' For two labels, pass response="binary".' if response.nunique() == 2 else ""
-            if response.dtype.kind == "O" and 2 < response.nunique() <= MOST_CATEGORIES:
-                advice = ' For ordered labels, pass response="ordinal".'
-            words = response[pd.to_numeric(response.astype(object), errors="coerce").isna()]
-            example = response if words.empty else words
-            raise InputError(
-                f"The response {name!r} must be numeric, but row {example.index.tolist()[0]!r} is "
-                f"{example.tolist()[0]!r}.{advice}"
-            )
-        values = response.to_numpy(dtype=np.float64, copy=True)
-        require_finite(str(name), values, response.index)
-        if is_constant(values):
-            raise InputError(f"The response {name!r} is constant: every value is {values[0]:g}.")
-        check_magnitude(str(name), np.abs(values).max())
-        return values
+        return as_numbers(self.response)
 
     def less_offset(self, latent: Floats) -> Floats:
         """Return what any offset leaves of a latent response, for the terms to explain."""
@@ -337,15 +309,6 @@ def new_columns(design: Design, data: Any) -> tuple[pd.Index, Floats]:
     columns -= design.centres[:, None]
     columns /= design.scales[:, None]
     return index, columns
-
-
-class Stored(NamedTuple):
-    """What a saved fit gives its factory as the data."""
-
-    frame: pd.DataFrame
-    source: RowSource
-    learned: Learned | None  # without which it is learned from the frame again
-    timeline: Timeline | None = None
 
 
 def build_design(
@@ -377,72 +340,63 @@ def build_design(
     A model that `pools_units` takes ``fe()`` as a group term with the predictors' means.
     """
     options.choice("na_action", na_action, ("drop", "raise"))
-    standardize, stored = options.flag("standardize", standardize), isinstance(data, Stored)
-    table, learned = (data.frame, data.learned) if stored else (as_frame(data), None)
-    clustering = Clustering.of(cluster, time, strata)
-    if weights is None and weight_type is not None:
-        raise InputError("weight_type says what the weights stand for: pass weights= too.")
-    table, limit_sources = with_computed(limit_columns, table, as_formula(formula), upper_column)
-    reserved = [
-        *clustering.columns,
-        *limit_columns,
-        *limit_sources,
-        *([weights] if isinstance(weights, str) else []),
-    ]
-    parsed = parse_formula(formula, table.columns.tolist(), reserved, custom_inputs)
-    if parsed.is_structured and not structured:
-        raise InputError(NO_STRUCTURE)
-    if not stored:
-        _refuse_row_variables(parsed, len(table))
-    clustering = replace(clustering, rules=parsed.source.rules)
-    row_weights = read_weights(weights, table)
-    timeline = data.timeline if stored else Timeline.of(parsed, table, clustering.time)
-    lagged = timeline.lagged() if timeline and not stored else {}
-    table, within = with_lags(table, lagged)
-    frame = take_columns(table, [*parsed.used, *clustering.columns, *limit_columns])
-    if not within.all():
-        frame, row_weights = frame[within], row_weights[within]
-    checked = frame
-    if upper_column:
-        frame, checked = with_open_ends(parsed, frame, upper_column, clustering.columns)
-    usable = _usable_rows(checked, row_weights, na_action, note_on_gaps(lagged))
-    if not usable.all():
-        frame, row_weights = frame[usable], row_weights[usable]
-    frame = _with_plain_types(frame, parsed, clustering)
-    row_weights = weights_of_type(row_weights, weight_type, frame.index)
-    clustering.check(frame, weight_type)
-    if not stored:
-        fitted = np.flatnonzero(within)[usable]
-        warn_of_doubtful_lags(parsed, timeline, clustering, table, fitted, frame)
-        warn_of_matching_by_label(parsed, frame)
-    response = (lower_ends if upper_column else evaluate_response)(parsed, frame)
+    standardize = options.flag("standardize", standardize)
+    reader = RowReader(
+        weights=weights,
+        weight_type=weight_type,
+        clustering=Clustering.of(cluster, time, strata),
+        na_action=na_action,
+        structured=structured,
+        limit_columns=limit_columns,
+        upper_column=upper_column,
+        custom_inputs=custom_inputs,
+    )
+    rows, restored = reader.read(formula, data), isinstance(data, Stored)
+    parsed, frame, learned = rows.formula, rows.frame, data.learned if restored else None
     if indexed:
         codes = Codes.IF_QUICKER
-    if stored and not (learned and learned.indexed):
+    if restored and not (learned and learned.indexed):
         codes = Codes.NEVER
     if pools_units and parsed.fixed:
-        encoder, columns = learn_with_means(parsed, frame, learned, row_weights)
+        encoder, columns = learn_with_means(parsed, frame, learned, rows.weights)
     else:
         encoder, columns = Encoder.learn(parsed, frame, learned, codes)
-    encoder, indices = encoder.fitted_to(frame, row_weights)
-    centres, scales = np.zeros(len(columns)), np.ones(len(columns))
-    coded = columns, standardize, centres, scales
+    encoder, indices = encoder.fitted_to(frame, rows.weights)
     design = Design(
-        frame, encoder, response, row_weights, *coded, clustering, weight_type, stored, indices
+        frame=frame,
+        encoder=encoder,
+        response=rows.response,
+        weights=rows.weights,
+        columns=columns,
+        standardized=standardize,
+        centres=np.zeros(len(columns)),
+        scales=np.ones(len(columns)),
+        clustering=rows.clustering,
+        weight_type=weight_type,
+        restored=restored,
+        indices=indices,
+        timeline=rows.timeline,
+        offset=encoder.offset(frame),
     )
-    design = replace(design, offset=encoder.offset(frame), timeline=timeline)
+    _standardise_columns(design, learned)
+    if not learned:
+        _warn_of_unidentified(design, parsed, shrunk)
+    return design
+
+
+def _standardise_columns(design: Design, learned: Learned | None) -> None:
+    """Centre and scale a new design's columns in place, since a copy could exhaust the memory."""
+    columns, centres, scales = design.columns, design.centres, design.scales
     if learned:
         centres[:], scales[:] = learned.centres, learned.scales
         columns -= centres[:, None]
         columns /= scales[:, None]
-        return design
-    centred = design.has_intercept
+        return
+    centred, scaled = design.has_intercept, design.standardized
     for j in range(centred, len(columns)):
-        moments = standardise(columns[j], row_weights, centred=centred, scaled=standardize)
+        moments = standardise(columns[j], design.weights, centred=centred, scaled=scaled)
         centres[j], scales[j] = moments
         check_magnitude(design.names[j], scales[j])
-    _warn_of_unidentified(design, parsed, shrunk)
-    return design
 
 
 def _warn_of_unidentified(design: Design, parsed: ParsedFormula, shrunk: bool) -> None:
@@ -464,49 +418,3 @@ def _warn_of_unidentified(design: Design, parsed: ParsedFormula, shrunk: bool) -
         warn_of_feedback(parsed, frame)
     if not shrunk:
         warn_if_groups_are_fixed(predictors, design.indexed, centred)
-
-
-def _refuse_row_variables(formula: ParsedFormula, rows: int) -> None:
-    """Refuse a variable of the caller's that stands in for a column."""
-    for expression in formula.every_expression:
-        for name in sorted(expression.row_variables):
-            value = expression.variables[name]
-            if isinstance(value, pd.Series | np.ndarray | list) and np.shape(value) == (rows,):
-                raise InputError(
-                    f"Your {name!r} has a value for each row. Make it a column of the data."
-                )
-
-
-def _with_plain_types(
-    frame: pd.DataFrame, formula: ParsedFormula, clustering: Clustering
-) -> pd.DataFrame:
-    """Give the columns plain types, keeping long labels exact if they still are."""
-    identifiers = formula.identifiers(clustering.identifiers)
-    frame = plain_columns(frame, identifiers)
-    factors = identifiers & formula.labelled
-    for name in sorted({*clustering.identifiers, *formula.groupings, *factors}):
-        warn_if_rounded(frame[name])
-    return frame
-
-
-def _usable_rows(frame: pd.DataFrame, weights: Floats, na_action: str, note: str) -> np.ndarray:
-    """Mark the rows that have a positive weight and no missing value. A `note` may say why not."""
-    if len(frame) == 0:
-        raise InputError("The data have no rows.")
-    gaps, missing = frame.isna(), np.isnan(weights)
-    if (incomplete := gaps.any().to_numpy()).any():
-        missing |= gaps.to_numpy().any(axis=1)
-    kept = ~missing & (weights > 0)
-    if missing.any():
-        where = list(frame.columns[incomplete])
-        if np.isnan(weights).any():
-            where.append("weights")
-        found = f"{missing.sum():,} of {len(frame):,} rows have missing values in {listing(where)}"
-        if na_action == "raise" or missing.all():
-            raise InputError(f"{found}, starting at row {row_label(frame.index, missing)}.{note}")
-        warn(f"{found}, and were dropped.{note}", DataWarning)
-    if kept.sum() < 2:
-        raise InputError(
-            f"A fit needs at least 2 complete rows of positive weight, but there are {kept.sum()}."
-        )
-    return kept

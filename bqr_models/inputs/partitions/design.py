@@ -10,7 +10,8 @@ import pandas as pd
 from bqr_models.errors import InputError
 from bqr_models.inputs import options, support
 from bqr_models.inputs.clustering import Clustering
-from bqr_models.inputs.design import Design, Stored, build_design
+from bqr_models.inputs.design import Design, build_design
+from bqr_models.inputs.fitted_rows import Stored
 from bqr_models.inputs.formulas.indexed import Codes
 from bqr_models.inputs.formulas.parsing import parse_formula
 from bqr_models.inputs.formulas.source import Formula

@@ -11,7 +11,7 @@ import pandas as pd
 from bqr_models import models
 from bqr_models.errors import InputError
 from bqr_models.inputs import options
-from bqr_models.inputs.design import Stored
+from bqr_models.inputs.fitted_rows import Stored
 from bqr_models.inputs.formulas.encoding import Learned
 from bqr_models.inputs.formulas.source import Formula
 from bqr_models.inputs.formulas.timeline import Timeline
