@@ -224,9 +224,14 @@ class Design:
         return is_random.repeat([index.width for index in self.indices])
 
     @property
+    def effect_count(self) -> int:
+        """How many effects the index terms have."""
+        return sum(index.width for index in self.indices)
+
+    @property
     def coefficient_count(self) -> int:
-        """How many coefficients there are in all, with every index term's effects."""
-        return len(self.columns) + sum(index.width for index in self.indices)
+        """How many coefficients there are in all: one for each column and for each effect."""
+        return len(self.columns) + self.effect_count
 
     def without_random_effects(self, points: Points) -> Points:
         """Return the points with every random effect at its population's mean of zero."""

@@ -45,6 +45,8 @@ class Likelihood(ABC):
     refusals: ClassVar[Refusals] = USUAL | ONLY_CONTINUOUS
     #: The dimension of each of its `parameters` that is a vector.
     vectors: ClassVar[Mapping[str, str]] = {}
+    #: The predictor's variables in whose place it has its own.
+    replaces: ClassVar[tuple[str, ...]] = ()
     #: The fields that depend on the data, and so are saved with a fit.
     learned: ClassVar[tuple[str, ...]] = ("sigma_prior", "rates", "anchors")
     #: Whether the posterior mean of its parameters can lie far from every draw.

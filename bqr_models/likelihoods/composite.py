@@ -26,6 +26,7 @@ class MixtureErrors(WithPower):
     """A Dirichlet-weighted mixture with a component for each level. μ is its median."""
 
     vectors = MappingProxyType({"weight": "component", "component_intercept": "component"})
+    replaces = ("intercept",)
     learned = ("sigma_prior", "intercept_means", "intercept_sd")
     switches_labels = True
     components: tuple[float, ...]

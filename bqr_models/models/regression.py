@@ -101,10 +101,10 @@ class Regression:
 
     def variables(self) -> dict[str, tuple[str, ...]]:
         """Return the dimensions of each sampled variable."""
-        own = self.predictor.variables() | self.likelihood.variables()
-        if "component_intercept" in own:  # these stand in place of the one intercept
-            del own["intercept"]
-        return {name: (*self.likelihood.batch, *dims) for name, dims in own.items()}
+        likelihood = self.likelihood
+        own = self.predictor.variables() | likelihood.variables()
+        kept = (name for name in own if name not in likelihood.replaces)
+        return {name: (*likelihood.batch, *own[name]) for name in kept}
 
     def coords(self) -> dict[str, tuple[Any, ...]]:
         """Return the labels along each of those dimensions."""

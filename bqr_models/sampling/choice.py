@@ -82,7 +82,7 @@ def _suits_nuts(regression: Regression) -> bool:
 
 
 def _for_own_variables(regression: Regression, sampler: str, compiled_only: bool) -> str:
-    if sampler == "screened" and any(x.coefficients for x in regression.design.encoder.indexed):
+    if sampler == "screened" and regression.design.encoder.has_coded_coefficients:
         sampler = "gibbs"  # the screened sampler cannot take a factor that is held as codes
     exact = list(regression.likelihood.samplers_for(regression.data, regression.predictor))
     if not compiled_only:

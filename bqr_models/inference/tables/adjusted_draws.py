@@ -110,14 +110,14 @@ def _normal_draws(analysis: Analysis, adjustment: Adjustment) -> tuple[Floats, F
 
     As `absorbed` explains, b = b̃ - Cβ, where b̃ is independent of β and has a sparse covariance.
     """
-    posteriors, is_random = analysis.posteriors, analysis.regression.design.is_random_effect
-    fixed, width = _fixed_places(analysis.regression.predictor), len(is_random)
+    posteriors, design = analysis.posteriors, analysis.regression.design
+    fixed, width = _fixed_places(analysis.regression.predictor), design.effect_count
     count, size = posteriors[0].working.shape
     no_effects = sparse.csc_array((width, size)) if width else None
     root = _roots(_joint(adjustment, Combinations(np.eye(size), no_effects), len(posteriors)))
     whole_root: Floats | sparse.sparray = root
     if fixed and (absorbed := adjustment.absorbed):
-        rows = np.flatnonzero(np.tile(~is_random, len(posteriors)))
+        rows = np.flatnonzero(np.tile(~design.is_random_effect, len(posteriors)))
         blocks = [[root, None], [-absorbed.regression[rows] @ root, _sparse_root(absorbed, rows)]]
         whole_root = sparse.block_array(blocks, format="csr")
     drawn = _centred_draws(whole_root, count, np.random.default_rng(posteriors[0].seed))

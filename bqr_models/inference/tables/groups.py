@@ -58,7 +58,7 @@ def _adjusted_sds(posterior: Posterior, term: GroupEffects) -> Floats | float:
     if not (posterior.overconfidence and (adjustment := adjustment_of(posterior))):
         return 0.0
     count, start = term.fitted.width, posterior.regression.predictor.effect_places[term].start
-    picked = sparse.eye_array(len(posterior.design.is_random_effect), count, k=-start, format="csc")
+    picked = sparse.eye_array(posterior.design.effect_count, count, k=-start, format="csc")
     reported = picked @ sparse.kron(sparse.eye_array(term.fitted.levels), term.uncentring.T)
     dense = np.zeros((posterior.working.shape[1], count))
     return adjustment.sd(Combinations(dense, sparse.csc_array(reported)))

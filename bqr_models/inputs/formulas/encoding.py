@@ -133,6 +133,11 @@ class Encoder:
         return found
 
     @property
+    def has_coded_coefficients(self) -> bool:
+        """Whether it holds as codes any term that could have had columns."""
+        return not all(each.is_random for each in self.indexed)
+
+    @property
     def categories(self) -> dict[str, list[Any]]:
         """The levels of each column that is a factor as it stands."""
         found = [(each.expression.bare_column, each.levels) for each in self.codings.values()]

@@ -73,7 +73,7 @@ def _describe(call: Call, arrays: Arrays) -> dict[str, Any]:
         "selection_rule": call.selection_rule,
         "expressions": expressions,
         "columns": of(design, ["names", "centres", "scales"])
-        | {"indexed": any(each.coefficients for each in design.encoder.indexed)},
+        | {"indexed": design.encoder.has_coded_coefficients},
         "response": of(data, ["centre", "scale", "spread"]),
         "terms": {
             term.name: of(
