@@ -13,6 +13,7 @@ from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from bqr_models.kernels.plumbing import references
 from bqr_models.kernels.plumbing.caching import KernelCache
 from bqr_models.kernels.plumbing.linking import Callee, WholeProgram
 
@@ -29,7 +30,7 @@ _OPTIONS = {
     "_nrt": False,
 }
 _JIT = _OPTIONS | {"nopython": True, "no_cfunc_wrapper": True}
-_SETTINGS = _OPTIONS, Callee, WholeProgram  # on which cached code depends
+_SETTINGS = _OPTIONS, Callee, WholeProgram, references.CODE  # on which cached code depends
 
 
 class _CalledByKernels(CPUDispatcher):
@@ -46,13 +47,15 @@ class _CalledByKernels(CPUDispatcher):
 class _Kernel(CPUDispatcher):
     """What Python calls. Where another kernel names it, Numba is given its form as a callee."""
 
-    def __init__(self, function: Any, inline: str) -> None:
-        super().__init__(function, {}, _JIT | {"nogil": True, "inline": inline}, WholeProgram)
+    def __init__(self, function: Any, **inlining: Any) -> None:
+        super().__init__(function, {}, _JIT | {"nogil": True} | inlining, WholeProgram)
+        self._inlining = inlining
         self._cache = KernelCache(function, _SETTINGS)
 
     @functools.cached_property
     def _callee(self) -> Any:
-        return _CalledByKernels(self.py_func, {}, _JIT | {"no_cpython_wrapper": True}, Callee)
+        options = _JIT | {"no_cpython_wrapper": True} | self._inlining
+        return _CalledByKernels(self.py_func, {}, options, Callee)
 
     @property
     def _numba_type_(self) -> Any:
@@ -61,7 +64,7 @@ class _Kernel(CPUDispatcher):
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile `function` on first use. It releases the GIL, so chains can run in threads."""
-    return cast(F, _Kernel(function, inline="never"))
+    return cast(F, _Kernel(function))
 
 
 #: A released name. Every kernel is now compiled together with all that it calls.
@@ -69,7 +72,10 @@ outermost = kernel
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
-    """Compile `function` into each kernel that calls it, so that a loop round it can vectorise."""
+    """Compile `function` into each kernel that calls it, as suits a part of an inner loop."""
+    if function.__annotations__.get("return", Any) in (float, int, bool, None):
+        return cast(F, _Kernel(function, forceinline=True))
+    # Numba's own inlining compiles it again at every call, but lets it return a view of an array.
     return cast(F, _Kernel(function, inline="always"))
 
 

@@ -18,11 +18,13 @@ from bqr_models.kernels.numerics import approximation, elementary, linalg
 from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.layout import Layout
 from bqr_models.kernels.plumbing.prior import NewPrior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State, draw_sigma, end_sweep, new_state
 from bqr_models.kernels.random import Stream, fill_chi_square, fill_uniform, mixing_variable
 
 
+@by_reference
 class Sweep(NamedTuple):
     """One chain's moves and workspace."""
 

@@ -14,6 +14,7 @@ from bqr_models.kernels.compiling import Floats, Integers, Scalars, kernel, name
 from bqr_models.kernels.numerics import lanes, linalg
 from bqr_models.kernels.numerics.approximation import Approximation
 from bqr_models.kernels.numerics.screen import Screen, count_within, usual_radius
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import exponential, normal
 
@@ -29,6 +30,7 @@ _ALLOWANCE = 4.0  # acceptances short of that rate, at which a trial ends early 
 _PERIOD = 24
 
 
+@by_reference
 class Independent(NamedTuple):
     """One chain's batch of proposals."""
 

@@ -17,6 +17,7 @@ from bqr_models.kernels.moves import active_set
 from bqr_models.kernels.moves.active_set import MOST_TOGETHER, ActiveSet, draw_slope, log_evidence
 from bqr_models.kernels.moves.gaussian import GaussianBlock
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import exponential
@@ -27,6 +28,7 @@ _EXCHANGED_FROM = 10.0  # times the threshold: smaller variances come and go wit
 _SCORE = MOST_TOGETHER  # its column
 
 
+@by_reference
 class Jumps(NamedTuple):
     """The residuals' moments in the warm-up, and workspace."""
 

@@ -28,6 +28,7 @@ from bqr_models.kernels.numerics.screen import GrowingScreen, Screen, Workspace,
 from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.layout import Layout
 from bqr_models.kernels.plumbing.prior import NewPrior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows, Source, no_rows
 from bqr_models.kernels.plumbing.state import State, draw_sigma, end_sweep, new_state
 from bqr_models.kernels.structured import quadratic, typical
@@ -38,6 +39,7 @@ _MANY = 50  # coefficients, from which a fixed prior's warm-up is worth cutting 
 _FIRST_SPREAD = 0.5  # the sd of the chains' first log θ
 
 
+@by_reference
 class _Loss(NamedTuple):
     """What it takes to evaluate the check loss at any level."""
 
@@ -51,6 +53,7 @@ class _Loss(NamedTuple):
     total_weight: float
 
 
+@by_reference
 class _Sweep(NamedTuple):
     hmc: hamiltonian.Hamiltonian
     swap: variance_swap.VarianceSwap

@@ -17,6 +17,7 @@ from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.moves import slicing
 from bqr_models.kernels.numerics import elementary, linalg
 from bqr_models.kernels.plumbing.prior import call
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import fill_uniform
@@ -24,6 +25,7 @@ from bqr_models.kernels.random import fill_uniform
 _BRACKET = 1.5  # in the log of the scale
 
 
+@by_reference
 class Stretch(NamedTuple):
     """One chain's workspace."""
 

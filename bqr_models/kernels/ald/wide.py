@@ -27,6 +27,7 @@ from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.exposed import Exposed
 from bqr_models.kernels.plumbing.layout import Layout
 from bqr_models.kernels.plumbing.prior import NewPrior, PriorState
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State, draw_sigma, end_sweep, new_state
 
@@ -54,6 +55,7 @@ class Tuning(NamedTuple):
     visit: Floats
 
 
+@by_reference
 class Sweep(NamedTuple):
     """One chain's moves and workspace."""
 

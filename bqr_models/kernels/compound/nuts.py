@@ -14,6 +14,7 @@ from bqr_models.kernels.compiling import Floats, Scalars, kernel
 from bqr_models.kernels.compound.target import Target, log_density, prepare
 from bqr_models.kernels.numerics import linalg
 from bqr_models.kernels.plumbing.layout import SCALAR
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.random import Stream, normal, uniform
 
 STATISTICS = dict.fromkeys(
@@ -24,6 +25,7 @@ _DIVERGENCE = 1000.0  # the error in the energy
 _PLACE, _MOMENTUM, _FORCE = range(3)  # the rows of a point
 
 
+@by_reference
 class Trajectory(NamedTuple):
     """One chain's position, and the workspace of its trajectories."""
 

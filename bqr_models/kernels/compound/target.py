@@ -19,6 +19,7 @@ import numpy as np
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.compound.graphs import call_graph
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at
 
 #: The entries of each level's `Target.scalars`. The loss is multiplied by PRECISION if σ stays. If
@@ -38,6 +39,7 @@ class Added(NamedTuple):
     watched: Integers  # those among them by which the thinning is chosen
 
 
+@by_reference
 class Target(NamedTuple):
     """One chain's density. An array has a leading axis for the levels unless it says otherwise."""
 

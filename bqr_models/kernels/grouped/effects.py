@@ -10,6 +10,7 @@ from bqr_models.kernels.grouped.normal_fit import Quadratic
 from bqr_models.kernels.grouped.pieces import Fit, Pieces, rises_by_group, take_steps, whole_rise
 from bqr_models.kernels.moves import slicing
 from bqr_models.kernels.numerics import elementary, linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.random import Stream, fill_uniform
 from bqr_models.kernels.structured.structure import log_sd_prior
 
@@ -18,6 +19,7 @@ _T_SCALE = 0.85  # in sds, at which a normal distribution accepts most offers fr
 _CENTRED_BRACKET = 8.0  # in sds of the log sd, given the effects
 
 
+@by_reference
 class Effects(NamedTuple):
     """One chain's effects, their prior, and its workspace."""
 

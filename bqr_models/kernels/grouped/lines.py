@@ -25,6 +25,7 @@ from bqr_models.kernels.numerics.lanes import (
     where,
 )
 from bqr_models.kernels.numerics.linalg import add_multiple
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, exponential, normal
 
@@ -34,6 +35,7 @@ _BRACKET = 12.0  # in the approximation's sds
 _MOST_REJECTED, _FORGIVEN = 0.15, 8.0
 
 
+@by_reference
 class Lines(NamedTuple):
     """The `Directions` as kernels read them, which all chains share."""
 

@@ -22,11 +22,13 @@ from bqr_models.kernels.numerics.lanes import (
     total,
 )
 from bqr_models.kernels.numerics.linalg import clear, dot
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Index
 
 _LONGEST_PIECE = 64  # rows; no more than `WIDTH` times so many slots are then empty
 
 
+@by_reference
 class Pieces(NamedTuple):
     """The arrangement, which all chains share."""
 

@@ -26,6 +26,7 @@ from bqr_models.kernels.grouped.pieces import Fit, Pieces, arrange, check_loss, 
 from bqr_models.kernels.plumbing.chain import Chain, NearChain, Sampler
 from bqr_models.kernels.plumbing.layout import SCALAR, Layout
 from bqr_models.kernels.plumbing.prior import NewPrior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Index, Rows
 from bqr_models.kernels.plumbing.state import State, draw_sigma, end_sweep, new_state
 from bqr_models.kernels.structured.structure import Structure
@@ -37,6 +38,7 @@ _DISPERSAL = 2.0  # of the chains' starts, in the approximation's sds
 _SD_BRACKET, _WIDEST_BRACKET = 10.0, 4.0  # in sds of the log sd, and in the log sd itself
 
 
+@by_reference
 class _Sweep(NamedTuple):
     pieces: Pieces
     lines: Lines

@@ -15,6 +15,7 @@ from bqr_models.kernels.moves import slicing
 from bqr_models.kernels.moves.adaptation import FIRST_WINDOW, closed_window
 from bqr_models.kernels.numerics.linalg import add_multiple, clear, copy, fitted_values
 from bqr_models.kernels.plumbing.prior import refresh_variances, sigma_prior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import uniform
@@ -26,6 +27,7 @@ _FIRST_LINE = 128  # sweeps of the warm-up, before which there are no lines
 _SHARE_STEPPING = 0.0625  # of the later sweeps
 
 
+@by_reference
 class Lines(NamedTuple):
     """For each parameter, a direction among the coefficients and the earlier parameters."""
 

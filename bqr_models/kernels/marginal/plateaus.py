@@ -16,6 +16,7 @@ import numpy as np
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.moves.slicing import fails, first_trial, next_trial
 from bqr_models.kernels.numerics.linalg import copy
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at
 from bqr_models.kernels.plumbing.rows import has_intercept
 from bqr_models.kernels.plumbing.state import State
@@ -27,6 +28,7 @@ _BRACKET = 24.0
 _TRIES = 8
 
 
+@by_reference
 class Plateaus(NamedTuple):
     """One chain's lines."""
 

@@ -23,6 +23,7 @@ from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.exposed import Exposed, for_any_state
 from bqr_models.kernels.plumbing.layout import SCALAR, Layout
 from bqr_models.kernels.plumbing.prior import NewPrior, PriorState, refresh_variances
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at, row_loss
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State, end_sweep, new_state
@@ -51,6 +52,7 @@ class Marginal(NamedTuple):
     responses: tuple[int, ...] = (0,)  # the rows of the table that are in the response's units
 
 
+@by_reference
 class _Sweep(NamedTuple):
     lines: Lines
     plateaus: Plateaus

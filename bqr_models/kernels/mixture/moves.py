@@ -14,6 +14,7 @@ from bqr_models.kernels.marginal.sepd import log_constant, log_eta_prior
 from bqr_models.kernels.mixture import density
 from bqr_models.kernels.mixture.density import POWER, SIGMA, intercepts_of, weights_of
 from bqr_models.kernels.numerics.linalg import add_multiple, copy, fitted_values
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.random import Stream, categorical, exponential, gamma, normal, uniform
 
 _POWER_MOVES = 2
@@ -33,6 +34,7 @@ class MixturePrior(NamedTuple):
     eta: Floats  # as `log_eta_prior` takes it
 
 
+@by_reference
 class Mixture(NamedTuple):
     """One chain's point and a trial point, with their densities at the `residual`s."""
 

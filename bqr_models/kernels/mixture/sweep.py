@@ -32,6 +32,7 @@ from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.exposed import Exposed, for_own_state
 from bqr_models.kernels.plumbing.layout import SCALAR, Layout
 from bqr_models.kernels.plumbing.prior import NewPrior, refresh_variances, sigma_prior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, row_loss
 from bqr_models.kernels.plumbing.rows import Rows, has_intercept
 from bqr_models.kernels.plumbing.state import State, draw_sigma, end_sweep, new_state
@@ -42,6 +43,7 @@ from bqr_models.kernels.structured.structure import Structure
 _SUMMARIES = dict.fromkeys(["metropolis_acceptance_rate", "rough_median"], SCALAR)
 
 
+@by_reference
 class _Conjugate(NamedTuple):
     """The regression on the labels' indicators and the predictors. It has no rows unless p = 1."""
 
@@ -50,6 +52,7 @@ class _Conjugate(NamedTuple):
     swap: variance_swap.VarianceSwap
 
 
+@by_reference
 class _Sweep(NamedTuple):
     mixture: Mixture
     conjugate: _Conjugate

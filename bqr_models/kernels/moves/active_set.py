@@ -19,12 +19,14 @@ from bqr_models.kernels.compiling import Floats, Integers, Scalars, kernel, name
 from bqr_models.kernels.moves.gaussian import GaussianBlock
 from bqr_models.kernels.numerics import linalg
 from bqr_models.kernels.plumbing.prior import call
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, exponential, normal, uniform
 
 MOST_TOGETHER = 4
 
 
+@by_reference
 class ActiveSet(NamedTuple):
     """The members' distribution given the other coefficients, and workspace."""
 

@@ -14,6 +14,7 @@ from bqr_models.kernels.moves.adaptation import FIRST_WINDOW, closed_window
 from bqr_models.kernels.moves.swap_likelihoods import begin_swaps, confirm
 from bqr_models.kernels.moves.variance_swap import VarianceSwap, consider
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at
 from bqr_models.kernels.plumbing.state import State
 
@@ -21,6 +22,7 @@ _OLD_SHARE, _NEW_SHARE = 0.2, 0.8  # of the curvature, when a window revises it
 _LEAST_NET_SHARE = 0.1  # of the rows' positive curvature, however much the others cancel
 
 
+@by_reference
 class AdaptiveHamiltonian(NamedTuple):
     """One chain's move, with the sums that warm-up keeps over its current window."""
 

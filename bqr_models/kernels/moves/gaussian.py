@@ -11,6 +11,7 @@ import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import normal
 
@@ -18,6 +19,7 @@ from bqr_models.kernels.random import normal
 BATCH = 512
 
 
+@by_reference
 class GaussianBlock(NamedTuple):
     """Row i says that ``target[i]`` is N(xᵢ'β, 1 / root_precision[i]²). The rest is workspace."""
 

@@ -21,9 +21,17 @@ import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Scalars, kernel, named_scalars
 from bqr_models.kernels.moves import adaptation
-from bqr_models.kernels.numerics.linalg import cholesky, copy, dot, solve_lower, solve_upper
+from bqr_models.kernels.numerics.linalg import (
+    cholesky,
+    copy,
+    dot,
+    short_dot,
+    solve_lower,
+    solve_upper,
+)
 from bqr_models.kernels.plumbing.layout import SCALAR
 from bqr_models.kernels.plumbing.prior import PriorState
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, normal, uniform
 
@@ -36,6 +44,7 @@ _MOST_ENERGY_ERROR = 1000.0  # beyond which a trajectory is divergent, as in Sta
 _SHORTEST_TURN, _LONGEST_TURN = 0.55 * math.pi, 0.75 * math.pi
 
 
+@by_reference
 class Hamiltonian(NamedTuple):
     """A quadratic approximation to the loss about `centre`, and one chain's trajectory."""
 
@@ -176,7 +185,7 @@ def _set_remainder(hmc: Hamiltonian, loss: float) -> None:
     """Set what the quadratic leaves of loss / temperature, and its gradient in the position."""
     size, temperature = len(hmc.shift), hmc.scalars.temperature
     for j in range(size):
-        linear, change = hmc.centre_gradient[j], dot(hmc.curvature[j], hmc.shift, size)
+        linear, change = hmc.centre_gradient[j], short_dot(hmc.curvature[j], hmc.shift, size)
         loss -= hmc.shift[j] * (linear + 0.5 * change)
         hmc.force[j] = (hmc.proposal_gradient[j] - linear - change) * hmc.free[j] / temperature
     solve_lower(hmc.factor, hmc.force)

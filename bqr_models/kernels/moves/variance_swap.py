@@ -18,6 +18,7 @@ import numpy as np
 from bqr_models.kernels.compiling import Floats, Integers, Scalars, kernel, named_scalars
 from bqr_models.kernels.numerics.linalg import add_multiple, clear, copy
 from bqr_models.kernels.plumbing.prior import PriorState, call
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, exponential, normal
 
@@ -25,6 +26,7 @@ from bqr_models.kernels.random import Stream, exponential, normal
 _MOST_WITHOUT_SPIKE = 100
 
 
+@by_reference
 class VarianceSwap(NamedTuple):
     """The normal distribution of the `members`, the coefficients not pinned to their anchors."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bqr_models.kernels.compiling import Floats, Integers, Singles, kernel
-from bqr_models.kernels.numerics.linalg import add_multiple, clear, dot
+from bqr_models.kernels.numerics.linalg import add_multiple, clear, dot, short_dot
 from bqr_models.kernels.numerics.screen import (
     TILE,
     Screen,
@@ -90,7 +90,7 @@ def coarse_loss(
     for a, j in enumerate(split.order):
         ordered[a] = shift[j]
     for a in range(size):
-        whitened = dot(screen.whitener[a][a:], ordered[a:], max(split.dense - a, 1))
+        whitened = short_dot(screen.whitener[a][a:], ordered[a:], max(split.dense - a, 1))
         workspace.rough_shift[a] = whitened * screen.units[a]
         distance += whitened**2
     distance = math.sqrt(distance)

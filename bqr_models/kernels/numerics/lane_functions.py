@@ -2,7 +2,7 @@
 
 import math
 
-from bqr_models.kernels.compiling import kernel
+from bqr_models.kernels.compiling import inlined, kernel
 from bqr_models.kernels.numerics.lanes import (
     Lanes,
     nearest_whole,
@@ -17,7 +17,7 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _ATANH_SERIES = tuple(2 / k for k in range(19, 0, -2))
 
 
-@kernel
+@inlined
 def decay(x: Lanes) -> Lanes:
     """Return exp(-x) for x ≥ 0, with x held under 700."""
     x = where(x > 700.0, 700.0, x)
@@ -28,7 +28,7 @@ def decay(x: Lanes) -> Lanes:
     return total * power_of_two(doublings)
 
 
-@kernel
+@inlined
 def log_and_inverse(x: Lanes, other: Lanes) -> tuple[Lanes, Lanes]:
     """Return the logarithm of a finite x ≥ 0, and 1 / `other`, at the cost of one division."""
     near_one, doublings = split_exponent(x)

@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
-from bqr_models.kernels.compiling import Floats, Singles, kernel
+from bqr_models.kernels.compiling import Floats, Singles, inlined, kernel
 from bqr_models.kernels.numerics import lanes
 
 # Below these sizes a plain loop is faster than a call into BLAS or LAPACK. BLAS alone makes full
@@ -131,13 +131,17 @@ def add_rough_projections(columns: Singles, rows: int, values: Singles, out: Sin
     )
 
 
-@kernel
-def dot(left: Floats, right: Floats, length: int) -> float:
+def _inner_product(left: Floats, right: Floats, length: int) -> float:
     """Return the inner product of the first `length` entries."""
     total = 0.0
     for i in range(length):
         total += left[i] * right[i]
     return total
+
+
+dot = kernel(_inner_product)
+#: The same for an inner loop over short vectors. It saves a call, but each use is slow to compile.
+short_dot = inlined(_inner_product)
 
 
 @kernel
@@ -275,7 +279,7 @@ def _factorised(matrix: Floats, size: int) -> bool:
             return False
         pivot = pivot_row[j] = math.sqrt(max(square, _JITTER * pivot_row[j]))
         for i in range(j + 1, size):
-            matrix[i, j] = (matrix[i, j] - dot(matrix[i], pivot_row, j)) / pivot
+            matrix[i, j] = (matrix[i, j] - short_dot(matrix[i], pivot_row, j)) / pivot
     return True
 
 
@@ -283,7 +287,7 @@ def _factorised(matrix: Floats, size: int) -> bool:
 def solve_lower(factor: Floats, vector: Floats) -> None:
     """Replace `vector` by L⁻¹ times it."""
     for i in range(len(vector)):
-        vector[i] = (vector[i] - dot(factor[i], vector, i)) / factor[i, i]
+        vector[i] = (vector[i] - short_dot(factor[i], vector, i)) / factor[i, i]
 
 
 @kernel

@@ -34,7 +34,9 @@ from bqr_models.kernels.numerics.linalg import (
     dot,
     residuals,
     rough_fit,
+    short_dot,
 )
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows, Source, total
 
 _BATCH = 1024
@@ -45,6 +47,7 @@ _ROUNDING = 2.0**-23  # twice that of one operation in single precision
 _GRADIENT_REACH = 3.0
 
 
+@by_reference
 class Screen(NamedTuple):
     """The rows that can change sign within `radius` of the centre, and the sum of the others.
 
@@ -116,6 +119,7 @@ def _round(screen: Screen) -> None:
         screen.rough_lengths[i] = math.sqrt(length)
 
 
+@by_reference
 class Workspace(NamedTuple):
     """What `screened_loss` writes to."""
 
@@ -204,7 +208,7 @@ def screened_loss(
         workspace.rough_shift[j] = shift[j] / screen.units[j]
         rough_length += (shift[j] / screen.units[j]) ** 2
     for j in range(size):
-        distance += dot(screen.whitener[j], shift, size) ** 2
+        distance += short_dot(screen.whitener[j], shift, size) ** 2
     distance = math.sqrt(distance)
     if not distance < screen.radius:
         return loss_beyond(screen, rows, point, gradient, workspace, distance)
@@ -286,7 +290,7 @@ def crossed(screen: Screen, start: int, count: int, margin: float, workspace: Wo
         workspace.suspects[found] = start + i
         found += workspace.moves[i] + margin * lengths[i] > thresholds[i]
     for i in workspace.suspects[:found]:
-        excess = dot(screen.normals[i], shift, len(shift)) - screen.gaps[i]
+        excess = short_dot(screen.normals[i], shift, len(shift)) - screen.gaps[i]
         total += excess if excess > 0.0 else 0.0
     return total
 

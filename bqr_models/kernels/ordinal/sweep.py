@@ -28,6 +28,7 @@ from bqr_models.kernels.plumbing.chain import Chain, NearChain, Sampler
 from bqr_models.kernels.plumbing.exposed import Exposed, for_any_state
 from bqr_models.kernels.plumbing.layout import SCALAR, Layout
 from bqr_models.kernels.plumbing.prior import NewPrior, refresh_variances
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at, row_loss
 from bqr_models.kernels.plumbing.rows import Rows, has_intercept
 from bqr_models.kernels.plumbing.state import State, end_sweep, new_state
@@ -44,6 +45,7 @@ _RARE, _SWEEPS_IF_RARE = 10, 4
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+@by_reference
 class _Sweep(NamedTuple):
     joint: State  # whose coefficients go on to the log widths, on which its prior is flat
     sampled: Floats  # a view of both in the draw

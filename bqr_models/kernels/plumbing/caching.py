@@ -144,7 +144,8 @@ def _facts(value: Any, seen: set[Any]) -> Iterator[str]:
     elif isinstance(value, set | frozenset):
         parts = sorted(value, key=repr)
     elif hasattr(value, "__wrapped__"):  # a kernel or an intrinsic
-        parts = value.__wrapped__, getattr(value, "targetoptions", {}).get("inline")
+        options = getattr(value, "targetoptions", {})
+        parts = value.__wrapped__, options.get("inline"), options.get("forceinline")
     elif hasattr(value, "instance_class") and hasattr(value, "fields"):  # a named tuple's type
         parts = value.instance_class, tuple(value)
     else:

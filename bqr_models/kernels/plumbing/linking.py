@@ -2,7 +2,8 @@
 
 Numba would wrap each callee for Python, optimise it and turn it into machine code, and then
 optimise a copy of it again inside each caller. Here a callee stays as LLVM's intermediate code, and
-only the kernel that Python calls is optimised, once.
+only the kernel that Python calls is optimised, once. A callee with a loop stays a function of its
+own within it, unless it is marked `inlined`.
 
 That kernel also has private copies of its callees. Numba's copies are weak symbols, so a process
 would run whichever it loaded first, and a seed's draws would depend on what had been compiled.
@@ -10,9 +11,11 @@ would run whichever it loaded first, and a seed's draws would depend on what had
 The methods that begin with an underscore replace private ones of Numba.
 """
 
+import gc
 from typing import Any
 
 import llvmlite.binding as llvm
+from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -47,7 +50,7 @@ class _Program(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         for function in self.get_defined_functions():
             if function.linkage == llvm.Linkage.linkonce_odr and function.name.startswith("_ZN"):
-                # A call then passes only the fields of a tuple that its callee reads.
+                # A call then passes only the parts of an array that its callee reads.
                 function.linkage = llvm.Linkage.internal
         super()._optimize_final_module()
 
@@ -70,6 +73,16 @@ class WholeProgram(Compiler):
         library.enable_object_caching()
         super().__init__(typing_context, context, library, *rest)
 
+    def compile_extra(self, function: Any) -> Any:
+        # Compiling makes so many objects that Python would search its whole heap again and again.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
 
 class Callee(Compiler):
     """Numba's pipeline for a kernel that another calls, which stops short of machine code."""
@@ -81,6 +94,11 @@ class Callee(Compiler):
 
     def compile_extra(self, function: Any) -> Any:
         result = super().compile_extra(function)
+        has_loops = bool(compute_cfg_from_blocks(self.state.func_ir.blocks).loops())
+        if has_loops and not self.state.flags.forceinline:
+            # A loop is slow to vectorise and unroll, and each copy of it would be treated afresh.
+            code = result.library.get_function(result.fndesc.mangled_name)
+            code.add_function_attribute("noinline")
         handle = object()  # by which Numba finds the code, in place of a function for Python
         self._context.insert_user_function(handle, result.fndesc, [result.library])
         return result._replace(entry_point=handle)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from numba import types
 
 from bqr_models.kernels.compiling import Floats, by_address, kernel
+from bqr_models.kernels.plumbing.references import by_reference
 
 _VECTOR = types.float64[::1]
 #: update(stream, slopes, variance, state, settings), and likewise
@@ -19,6 +20,7 @@ UPDATE_SIGNATURE = types.void(types.uint64[::1], _VECTOR, _VECTOR, _VECTOR, _VEC
 call = by_address(UPDATE_SIGNATURE)
 
 
+@by_reference
 class PriorState(NamedTuple):
     """One chain's prior. `variance` and `state` change as it runs."""
 

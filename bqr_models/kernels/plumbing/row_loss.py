@@ -6,6 +6,7 @@ import numpy as np
 from numba import types
 
 from bqr_models.kernels.compiling import Floats, by_address, callback, kernel
+from bqr_models.kernels.plumbing.references import by_reference
 
 _VECTOR = types.float64[::1]
 #: loss(location, derivative, by_row, parameters, table, settings) returns minus the log density.
@@ -14,6 +15,7 @@ _SIGNATURE = types.float64(_VECTOR, _VECTOR, _VECTOR, _VECTOR, types.float64[:, 
 _call = by_address(_SIGNATURE)
 
 
+@by_reference
 class RowLoss(NamedTuple):
     """One chain's likelihood."""
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Integers
 from bqr_models.kernels.numerics import tall
+from bqr_models.kernels.plumbing.references import by_reference
 
 BATCH, _MOST_IN_BATCH, _BATCH_CELLS = 8000, 32_000, 400_000
 _SAMPLED_ROWS, _SAMPLED_PER_COLUMN = 20_000, 200
@@ -29,6 +30,7 @@ class Source(Protocol):
         """Return the rows with every weight multiplied by `rate`."""
 
 
+@by_reference
 class Rows(NamedTuple):
     """Rows in memory, shared by all chains."""
 

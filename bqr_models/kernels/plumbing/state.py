@@ -9,9 +9,11 @@ from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.numerics.linalg import copy
 from bqr_models.kernels.plumbing.layout import Layout
 from bqr_models.kernels.plumbing.prior import PriorState, call, refresh_variances, sigma_prior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.random import Stream, gamma, new_stream
 
 
+@by_reference
 class State(NamedTuple):
     """One chain's random numbers, prior and current `draw`, of which the rest are views."""
 

@@ -110,7 +110,7 @@ def _project(matrix: Floats, covariance: Floats, points: Floats) -> None:
 def value_of(cone: Cone, rows: Floats, j: int, vector: Floats) -> float:
     """Return the product of a vector with row j of the cone's matrix or generators."""
     start, stop = cone.spans[j, 0], cone.spans[j, 1]
-    return linalg.dot(rows[j][start:], vector[start:], stop - start)
+    return linalg.short_dot(rows[j][start:], vector[start:], stop - start)
 
 
 @kernel

@@ -19,6 +19,7 @@ from bqr_models.kernels.compiling import Floats, Scalars, kernel, named_scalars
 from bqr_models.kernels.moves import adaptation
 from bqr_models.kernels.numerics import linalg
 from bqr_models.kernels.plumbing.exposed import Exposed
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import normal, uniform
@@ -45,6 +46,7 @@ _FIRST_WINDOW = 8
 _NEW_SHARE = 0.8  # of the curvature, when a window revises it
 
 
+@by_reference
 class _Move(NamedTuple):
     cone: Cone
     held: np.ndarray  # whether each coefficient is constrained
@@ -196,7 +198,7 @@ def _evaluate(loss: RowLoss, move: _Move, latent: Floats) -> float:
     linalg.fitted_values(loss.columns, move.effective, loss.location)
     value = move.scalars.weight * loss_at(loss, loss.location, loss.parameters)
     for j, pull in enumerate(move.pull):
-        half = 0.5 * linalg.dot(move.stiffness[j], move.effective, len(move.pull))
+        half = 0.5 * linalg.short_dot(move.stiffness[j], move.effective, len(move.pull))
         value += move.effective[j] * (half - pull)
     return value
 
@@ -209,7 +211,9 @@ def _potential(own: State, loss: RowLoss, move: _Move, latent: Floats) -> float:
     linalg.rescale(move.scalars.weight, loss.derivative)
     linalg.add_projections(loss.columns, 0, loss.derivative, move.gradient)
     for j, pull in enumerate(move.pull):
-        move.gradient[j] += linalg.dot(move.stiffness[j], move.effective, len(move.pull)) - pull
+        move.gradient[j] += (
+            linalg.short_dot(move.stiffness[j], move.effective, len(move.pull)) - pull
+        )
     pull_back(move.cone, move.values, move.gradient)
     for j in range(len(latent)):
         move.work[j] = 0.0

@@ -25,6 +25,7 @@ import numpy as np
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.moves import slicing
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import exponential, normal, uniform
 from bqr_models.kernels.shaped.cone import Cone
@@ -47,6 +48,7 @@ class Quadratic(NamedTuple):
     curvature: Floats
 
 
+@by_reference
 class Offers(NamedTuple):
     """One chain's constrained curves, and its workspace."""
 
@@ -157,7 +159,7 @@ def _follow(latent: Floats, offers: Offers, curve: int, quadratic: Quadratic) ->
     linalg.clear(proposal[start:stop])
     linalg.add_multiple(-1.0, quadratic.centre, proposal, len(proposal))
     for a in range(len(place)):  # minus the gradient, with these coefficients at zero
-        change = linalg.dot(quadratic.curvature[start + a], proposal, len(proposal))
+        change = linalg.short_dot(quadratic.curvature[start + a], proposal, len(proposal))
         offers.score[a] = -quadratic.gradient[start + a] - change
     log_jacobian = _factorise(offers, curve, old[curve], quadratic.curvature)
     for a in range(len(place)):

@@ -19,6 +19,7 @@ from bqr_models.kernels.compiling import Floats, Singles, kernel
 from bqr_models.kernels.numerics import linalg, tall
 from bqr_models.kernels.numerics.approximation import Approximation
 from bqr_models.kernels.numerics.screen import count_within
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.steps.loss import Steps, losses_and_slopes
 
@@ -53,6 +54,7 @@ class _Ends(NamedTuple):
     bends: Singles
 
 
+@by_reference
 class Scratch(NamedTuple):
     """What `screened_loss` writes to."""
 
@@ -65,6 +67,7 @@ class Scratch(NamedTuple):
     slopes: Singles  # in z
 
 
+@by_reference
 class StepScreen(NamedTuple):
     """The loss is the sum of the `loose` rows', the polynomial, and the crossed `ends`'."""
 
@@ -178,7 +181,7 @@ def screened_loss(screen: StepScreen, point: Floats, gradient: Floats, scratch: 
     for j in range(size):
         shift[j] = point[j] - screen.centre[j]
     for j in range(size):
-        z = linalg.dot(screen.whitener[j], shift, size)
+        z = linalg.short_dot(screen.whitener[j], shift, size)
         scratch.monomials[j], scratch.slopes[j], distance = z, 0.0, distance + z * z
     distance = math.sqrt(distance)
     reached = count_within(screen.ends.thresholds, distance)
@@ -194,7 +197,7 @@ def screened_loss(screen: StepScreen, point: Floats, gradient: Floats, scratch: 
     small += _crossed(screen.ends, reached, scratch, wanted)
     total = screen.loss + screen.temperature * small
     for j in range(size):
-        pull = linalg.dot(screen.curvature[j], shift, size)
+        pull = linalg.short_dot(screen.curvature[j], shift, size)
         total += shift[j] * (screen.gradient[j] + 0.5 * pull)
         if wanted:
             gradient[j] += screen.gradient[j] + pull

@@ -17,6 +17,7 @@ from bqr_models.kernels.numerics import linalg
 from bqr_models.kernels.plumbing.chain import Chain, NearChain, Sampler
 from bqr_models.kernels.plumbing.layout import SCALAR, Layout
 from bqr_models.kernels.plumbing.prior import NewPrior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State, draw_sigma, end_sweep, new_state
 from bqr_models.kernels.steps.approximation import approximate
@@ -36,6 +37,7 @@ _ALLOWANCE = 3.0  # acceptances short of that rate, at which the trial ends as a
 _PERIOD = 48
 
 
+@by_reference
 class _Sweep(NamedTuple):
     hmc: hamiltonian.Hamiltonian
     swap: variance_swap.VarianceSwap

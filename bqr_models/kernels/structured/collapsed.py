@@ -20,6 +20,7 @@ from bqr_models.kernels.compiling import Floats, inlined, kernel
 from bqr_models.kernels.moves import slicing
 from bqr_models.kernels.moves.gaussian import GaussianBlock
 from bqr_models.kernels.numerics import elementary, linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, normal
 from bqr_models.kernels.structured import structure
@@ -29,6 +30,7 @@ _BRACKET = 3.0
 _AT_ONCE = 6  # sums that one pass over the rows makes
 
 
+@by_reference
 class Sums(NamedTuple):
     """One chain's sums by group, and its workspace."""
 

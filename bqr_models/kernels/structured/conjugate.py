@@ -20,6 +20,7 @@ from bqr_models.kernels.numerics import approximation, linalg
 from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.layout import Layout
 from bqr_models.kernels.plumbing.prior import NewPrior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State, draw_sigma, end_sweep, new_state
 from bqr_models.kernels.structured import collapsed, local, smoothing
@@ -43,6 +44,7 @@ from bqr_models.kernels.structured.structure import (
 _RELAXATION = -0.7
 
 
+@by_reference
 class _Sweep(NamedTuple):
     plain: gibbs.Sweep
     terms: Terms

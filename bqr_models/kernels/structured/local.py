@@ -17,6 +17,7 @@ from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.moves.gaussian import GaussianBlock
 from bqr_models.kernels.numerics import linalg
 from bqr_models.kernels.numerics.lanes import add_four
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.structured.collapsed import Sums
 from bqr_models.kernels.structured.structure import Factor
 
@@ -42,6 +43,7 @@ class LocalBasis(NamedTuple):
         return int(self.starts.max()) + RUN
 
 
+@by_reference
 class Local(NamedTuple):
     """Z and T, which all chains share. They are empty if the design is better left dense."""
 
@@ -51,6 +53,7 @@ class Local(NamedTuple):
     spans: Integers  # of the entries in each row of T that are not zero
 
 
+@by_reference
 class LocalSpace(NamedTuple):
     """One chain's workspace, in which q counts the columns of Z and p those of X."""
 

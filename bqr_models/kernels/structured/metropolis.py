@@ -14,6 +14,7 @@ from bqr_models.kernels.compiling import Floats, Scalars, kernel, named_scalars
 from bqr_models.kernels.moves import adaptation, slicing
 from bqr_models.kernels.numerics import linalg
 from bqr_models.kernels.plumbing.layout import Layout
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, exponential, normal
@@ -29,6 +30,7 @@ _BRACKET = 3.0
 type SdPrior = tuple[float, float]
 
 
+@by_reference
 class Walk(NamedTuple):
     """One chain's moves."""
 
@@ -123,7 +125,7 @@ def _walk(
             _STEP * normal(stream) / math.sqrt(information[g * size + a] / sigma**2 + pull[a])
         )
         costs[g] = step * (
-            linalg.dot(pull, factor.effects[g * size :], size) + 0.5 * step * pull[a]
+            linalg.short_dot(pull, factor.effects[g * size :], size) + 0.5 * step * pull[a]
         )
     for i, g in enumerate(factor.codes):
         walk.trial[i] = loss.location[i] + values[i] * steps[g]

@@ -20,6 +20,7 @@ from bqr_models.kernels.compiling import Floats, Integers, Scalars, kernel, name
 from bqr_models.kernels.moves import adaptation, slicing
 from bqr_models.kernels.moves.hamiltonian import Hamiltonian
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import uniform
 from bqr_models.kernels.structured.structure import Curve, log_held_prior
@@ -31,6 +32,7 @@ _SLICES = 4  # for each proposal; they cost far less than its test, and make it 
 _BUNCH = adaptation.Rule(target=0.75, speed=1.0, least=1.0)
 
 
+@by_reference
 class Axes(NamedTuple):
     """The curves, and the eigenvectors of each one's curvature, which all chains share."""
 
@@ -42,6 +44,7 @@ class Axes(NamedTuple):
     vectors: Floats  # (coefficient, entry), in units of `relative`
 
 
+@by_reference
 class CurveMoves(NamedTuple):
     """One chain's moves."""
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.numerics.linalg import clear, copy, solve_lower, solve_upper
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Index
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, normal
@@ -20,6 +21,7 @@ from bqr_models.kernels.structured.structure import Factor, Structure, Terms, fa
 _DENSE = -1
 
 
+@by_reference
 class Shifts(NamedTuple):
     """Each shift's inner grouping, outer grouping, position, and starts in the next two arrays."""
 
@@ -28,6 +30,7 @@ class Shifts(NamedTuple):
     parents: Integers  # each inner group's outer one
 
 
+@by_reference
 class ShiftSpace(NamedTuple):
     """One chain's workspace."""
 

@@ -11,6 +11,7 @@ import numpy as np
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.moves import slicing
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.structured import structure
 from bqr_models.kernels.structured.structure import Structure, Terms
@@ -18,6 +19,7 @@ from bqr_models.kernels.structured.structure import Structure, Terms
 _BRACKET = 3.0
 
 
+@by_reference
 class CurveSpace(NamedTuple):
     """One chain's workspace."""
 

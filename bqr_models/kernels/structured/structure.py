@@ -7,6 +7,7 @@ import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.plumbing.layout import Layout
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Index
 from bqr_models.kernels.plumbing.state import State
 
@@ -63,6 +64,7 @@ class Structure(NamedTuple):
         return np.r_[*spans, layout.span("effects").start + some] if self else np.r_[spans[0]]
 
 
+@by_reference
 class Terms(NamedTuple):
     """One chain's structure, in flat arrays that `factor_at` and `curve_at` cut up."""
 

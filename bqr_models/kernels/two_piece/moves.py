@@ -19,6 +19,7 @@ from bqr_models.kernels.compiling import Floats, Scalars, kernel
 from bqr_models.kernels.moves.slicing import fails, first_trial_within, next_trial
 from bqr_models.kernels.numerics import elementary, linalg
 from bqr_models.kernels.plumbing.layout import SCALAR
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import Stream, exponential, uniform
 
@@ -43,6 +44,7 @@ class Skew(NamedTuple):
     bend: float
 
 
+@by_reference
 class Paths(NamedTuple):
     """At each w, the best coefficients along a direction lie about `position` steps along it."""
 
@@ -52,6 +54,7 @@ class Paths(NamedTuple):
     mirrored: bool  # whether the last direction is the intercept's
 
 
+@by_reference
 class Errors(NamedTuple):
     """One chain's errors. Where p = 2, each row's part of P or N is multiplied by its weight."""
 

@@ -17,6 +17,7 @@ from bqr_models.kernels.numerics.linalg import copy, residuals
 from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.layout import Layout
 from bqr_models.kernels.plumbing.prior import NewPrior
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State, new_state
 from bqr_models.kernels.random import exponential, gamma
@@ -30,6 +31,7 @@ _NEWTON_STEPS = 3
 _BRACKET = 10.0  # in conditional standard deviations
 
 
+@by_reference
 class _Sweep(NamedTuple):
     errors: Errors
     nu: float
