@@ -11,6 +11,7 @@ import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Integers, Scalars, kernel, named_scalars
 from bqr_models.kernels.joint import (
+    collapsed,
     curvature,
     effects,
     parabolas,
@@ -20,8 +21,8 @@ from bqr_models.kernels.joint import (
     variances,
 )
 from bqr_models.kernels.joint import loss as joint
-from bqr_models.kernels.joint.effects import Effects
 from bqr_models.kernels.joint.loss import JointLoss
+from bqr_models.kernels.joint.mixed import MixedModel, new_mixed_model
 from bqr_models.kernels.joint.variances import Families, Variances
 from bqr_models.kernels.moves import adaptation, hamiltonian
 from bqr_models.kernels.moves.adaptation import FIRST_JOINT_WINDOW
@@ -130,7 +131,7 @@ def joint_sampler(
     rule = adaptation.TALL_JOINT_TRAJECTORY if is_tall else adaptation.JOINT_TRAJECTORY
     is_crowded = size > _MANY_COLUMNS and count < _FEW_ROWS * len(centre) and not structure
     least_sweeps = _CROWDED_SWEEPS if is_crowded else 1
-    leaning = effects.leaning_columns(structure, rows.columns, is_free)
+    leaning = collapsed.leaning_columns(structure, rows.columns, is_free)
     projection = (
         np.linalg.pinv(rows.columns.T, rcond=1e-6) if structure.groupings else np.empty((size, 0))
     )
@@ -175,7 +176,7 @@ def joint_sampler(
             )
             walk.terms.scales[:] /= small
         if structure.groupings:
-            moves = effects.new_effects(structure, rows.weights, leaning)
+            moves = new_mixed_model(structure, rows.weights, leaning)
         outer = np.r_[layout.span("outer")][np.tile(~cone.is_detail, 2) if cone else slice(None)]
         watched = np.r_[structure.watched(layout, "coefficients"), outer]
         run = JointRun(state, loss, sweep, walk, moves)
@@ -203,7 +204,12 @@ class JointRun:
     """Makes sweeps. In the warm-up it stops now and then to measure the information."""
 
     def __init__(
-        self, state: State, loss: JointLoss, sweep: _Sweep, walk: Walk | None, moves: Effects | None
+        self,
+        state: State,
+        loss: JointLoss,
+        sweep: _Sweep,
+        walk: Walk | None,
+        moves: MixedModel | None,
     ) -> None:
         self.parts, self._walk, self._moves = (state, loss, sweep), walk, moves
         count, self._tuned = len(loss.rows.location), 0
@@ -285,7 +291,7 @@ def _run_with_terms(
     loss: JointLoss,
     sweep: _Sweep,
     walk: Walk,
-    moves: Effects | None,
+    moves: MixedModel | None,
     out: Floats,
     tuning: bool,
 ) -> None:

@@ -51,6 +51,10 @@ LOG_SD_WALK = Rule(target=0.4, speed=1.0)
 #: The random walk of a group's effect, at the best rate for one normal variable (Gelman, Roberts
 #: and Gilks 1996).
 EFFECT_WALK = Rule(target=0.44, speed=2.0)
+#: The joint model's two steps of a group's effects. A step of 1 is an independent draw from a
+#: normal conditional, and a longer one is over-relaxed.
+PARABOLIC_STEP = Rule(target=0.5, speed=2.0, least=1e-4, most=1.2)
+LANGEVIN_STEP = Rule(target=0.75, speed=2.0, least=1e-6, most=1.4)
 
 
 @kernel
@@ -63,6 +67,12 @@ def gain(rule: Rule, updates: float) -> float:
 def adapted_step(rule: Rule, step: float, gain: float, acceptance: float) -> float:
     """Return step · exp(gain · (acceptance - target)), kept within the rule's bounds."""
     return min(max(step * math.exp(gain * (acceptance - rule.target)), rule.least), rule.most)
+
+
+@kernel
+def adapted_step_roughly(rule: Rule, step: float, gain: float, acceptance: float) -> float:
+    """Return `adapted_step` to first order in the gain, which spares an exponential."""
+    return min(max(step * (1.0 + gain * (acceptance - rule.target)), rule.least), rule.most)
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Integers, kernel
-from bqr_models.kernels.numerics.linalg import clear, copy, solve_lower, solve_upper
+from bqr_models.kernels.numerics.linalg import clear, solve_lower, solve_upper
 from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Index
 from bqr_models.kernels.plumbing.state import State
@@ -123,13 +123,16 @@ def _inner_prior(inner: Factor, multiples: Floats, parents: Integers, space: Shi
     clear(space.step)
     write_root(inner, space.root)
     pull = space.pull[: inner.size]
-    for g in range(inner.groups):
-        first = g * inner.size
-        copy(multiples[first : first + inner.size], pull)
+    for a in range(inner.size):
+        clear(pull)
+        pull[a] = 1.0
         times_precision(space.root, pull)
-        for a in range(inner.size):
-            space.precision[parents[g]] += pull[a] * multiples[first + a]
-            space.step[parents[g]] += pull[a] * inner.effects[first + a]
+        for g in range(inner.groups):
+            first, along = g * inner.size, 0.0
+            for b in range(inner.size):
+                along += pull[b] * multiples[first + b]
+            space.precision[parents[g]] += along * multiples[first + a]
+            space.step[parents[g]] += along * inner.effects[first + a]
 
 
 @kernel
