@@ -65,7 +65,8 @@ def cell(rows: int, columns: int, level: float, too_slow: list[tuple]) -> None:
         if not any(x == sampler and rows >= r and columns >= c for x, r, c in too_slow):
             limit = SECONDS["auto" if sampler == chosen else sampler]
             found[sampler] = rate(limit, sampler, data, level)
-            too_slow += [(sampler, rows, columns)] * bool(np.isnan(found[sampler]))
+            if np.isnan(found[sampler]):
+                too_slow.append((sampler, rows, columns))
     best = np.fmax(found["screened"], found["gibbs"])
     figures = [*found.values(), best / found[chosen], found[chosen] / found["nutpie"]]
     cells = [f"{x:,.{int(x < 100)}f}" if np.isfinite(x) else "–" for x in figures]

@@ -70,7 +70,7 @@ def simulate(rng: np.random.Generator, errors: str, rows: str) -> tuple[pd.DataF
 
 def slopes(rng: np.random.Generator, errors: str, rows: str) -> dict[str, float]:
     data, truth = simulate(rng, errors, rows)
-    formula = "y ~ u + z" + " + (1 | g)" * (rows == "groups")
+    formula = "y ~ u + z + (1 | g)" if rows == "groups" else "y ~ u + z"
     own = {"censored": {"response": bqr.Censored(upper="limit")}, "clusters": {"cluster": "g"}}
     fit = bqr.fit(formula, data, model="joint", random_seed=rng, **own.get(rows, {}), **RUN)
     table, kind = fit.summary().loc[truth.index], "adj" if rows == "clusters" else "hdi"

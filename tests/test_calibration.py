@@ -281,7 +281,10 @@ def joint(name, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(x, marks=[pytest.mark.exhaustive] * (at != 1)) for at, x in enumerate(JOINT)],
+    [
+        pytest.param(x, marks=pytest.mark.exhaustive if at != 1 else ())
+        for at, x in enumerate(JOINT)
+    ],
 )
 def test_the_joint_sampler_is_calibrated(name, monkeypatch):
     assert_calibrated(kernel_faults(joint(name, monkeypatch), "gibbs", replications=200))

@@ -33,7 +33,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page in RUN_NUTS))
+        pytest.param(page, marks=pytest.mark.slow if page in RUN_NUTS else ())
         for page in holding("```python", [ROOT / "README.md", *ROOT.glob("docs/**/*.md")])
     ],
 )

@@ -72,7 +72,8 @@ def save_edited(fit, path, monkeypatch, **changes):
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case in REGISTRY)) for case in CASES]
+    "case",
+    [pytest.param(case, marks=pytest.mark.slow if case in REGISTRY else ()) for case in CASES],
 )
 def test_a_loaded_or_unpickled_fit_is_the_original(case, path):
     formula, options = CASES[case]

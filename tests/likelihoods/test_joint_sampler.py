@@ -172,7 +172,7 @@ def test_harness_notices_sums_that_are_not_the_parabolas(monkeypatch):
 
     def wrong(own, *given):
         right(own, *given)
-        own.own[:] *= 0.1
+        own.own[:] *= 0.6
 
     monkeypatch.setattr(parabolas, "write_sums", wrong)
     assert not kernel_faults(path("unequal", monkeypatch), "gibbs", replications=100).empty

@@ -206,7 +206,8 @@ def small_model(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.exhaustive] * (x != "interval")) for x in CASES]
+    "name",
+    [pytest.param(x, marks=pytest.mark.exhaustive if x != "interval" else ()) for x in CASES],
 )
 def test_the_sampler_is_calibrated(name, monkeypatch):
     monkeypatch.setattr(penalised, "_FREE_SD", 2.0)

@@ -274,7 +274,10 @@ def faults_of(model, declared):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(x, marks=[pytest.mark.exhaustive] * (at % 2)) for at, x in enumerate(CALIBRATED)],
+    [
+        pytest.param(x, marks=pytest.mark.exhaustive if at % 2 else ())
+        for at, x in enumerate(CALIBRATED)
+    ],
 )
 def test_the_sampler_is_calibrated(name, monkeypatch):
     monkeypatch.setattr(penalised, "_FREE_SD", 2.0)

@@ -228,7 +228,10 @@ def shaped(name, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(x, marks=[pytest.mark.exhaustive] * (at > 0)) for at, x in enumerate(SHAPED)],
+    [
+        pytest.param(x, marks=pytest.mark.exhaustive if at > 0 else ())
+        for at, x in enumerate(SHAPED)
+    ],
 )
 def test_shapes_are_calibrated(name, monkeypatch):
     assert_calibrated(kernel_faults(shaped(name, monkeypatch), "gibbs", replications=200))
