@@ -135,6 +135,18 @@ def test_random_slopes_in_very_unequal_groups_converge():
     assert max(fit.idata["posterior"].attrs["sweeps_per_draw"]) <= 4
 
 
+@pytest.mark.slow
+def test_groups_that_dwarf_the_errors_converge():
+    rng = np.random.default_rng(0)
+    g, x = np.repeat(np.arange(16), 11), np.tile(np.linspace(0, 60, 11), 16)
+    level = np.repeat([250, 460, 510], [8, 4, 4]) + 30 * rng.standard_normal(16)
+    y = level[g] + rng.normal(0.6, 0.3, 16)[g] * x + 4 * rng.standard_normal(len(g))
+    fit = bqr.fit("y ~ x + (x | g)", pd.DataFrame({"y": y, "x": x, "g": g}), **QUIET)
+    assert not [each for each in fit.warnings if isinstance(each, bqr.ConvergenceWarning)]
+    medians = fit.predict(quantile=0.5).to_numpy().ravel()
+    assert np.std(y - medians) == pytest.approx(4, rel=0.25)
+
+
 #: name: (the formula, the prior, the rows). The harness has more of the joint model's cases.
 PATHS = {
     "edge": ("x0 + x1", PRIORS[9], 24),

@@ -23,7 +23,6 @@ from bqr_models.kernels.structured import metropolis, structure
 from bqr_models.kernels.structured.metropolis import Walk
 
 _LEANING_SHARE = 0.5  # of the sweeps move the leaning coefficients, which have other moves too
-_LANGEVIN_SHARE = 0.25  # of the sweeps add a Langevin step; more did not pay for their time
 
 
 @kernel
@@ -61,7 +60,8 @@ def move_effects(
         if uniform(state.stream) < _LEANING_SHARE:
             collapsed.move_leaning(state, own, k, factor, walk, rows)
         group_steps.parabolic_step(state.stream, own, k, factor, walk, rows, tuning)
-        if uniform(state.stream) < _LANGEVIN_SHARE:
+        turns = group_steps.langevin_turns(own.steps[k][: factor.groups])
+        for _ in range(int(turns + uniform(state.stream))):
             group_steps.langevin_step(state.stream, own, k, factor, walk, rows, tuning)
     if tuning:
         watch(own.parabolas, rows, own.derivative, sigma)

@@ -22,6 +22,9 @@ from bqr_models.kernels.structured.structure import Factor
 
 # Now and then a step is so many times shorter, which gets a group out of a stiff corner.
 _CAREFUL, _CAREFUL_SHARE = 8.0, 0.1
+#: A sweep's mean number of Langevin steps is the least if every group's parabolic step has grown to
+#: its limit, and the most once they fall short of it by this share on average.
+_LEAST_TURNS, _MOST_TURNS, _POOR_SHORTFALL = 0.25, 2.0, 0.1
 
 
 @kernel
@@ -35,6 +38,15 @@ def parabolic_step(
     _decide(stream, own, factor, walk, rows)
     if tuning:
         _adapt(adaptation.PARABOLIC_STEP, own, own.steps[k][: factor.groups])
+
+
+@kernel
+def langevin_turns(steps: Floats) -> float:
+    """Return the mean number of Langevin steps in a sweep, given the parabolic `steps`."""
+    shortfall = 0.0
+    for step in steps:
+        shortfall += (1.0 - step / adaptation.PARABOLIC_STEP.most) / len(steps)
+    return _LEAST_TURNS + (_MOST_TURNS - _LEAST_TURNS) * min(shortfall / _POOR_SHORTFALL, 1.0)
 
 
 @kernel

@@ -23,6 +23,7 @@ from bqr_models.kernels.joint import (
 from bqr_models.kernels.joint import loss as joint
 from bqr_models.kernels.joint.loss import JointLoss
 from bqr_models.kernels.joint.mixed import MixedModel, new_mixed_model
+from bqr_models.kernels.joint.starting import first_effects
 from bqr_models.kernels.joint.variances import Families, Variances
 from bqr_models.kernels.moves import adaptation, hamiltonian
 from bqr_models.kernels.moves.adaptation import FIRST_JOINT_WINDOW
@@ -116,13 +117,26 @@ def joint_sampler(
     variance[:size] = first.variance
     guide = curvature.spread_out(rows, sides, half_widths)
     coefficients, typical = curvature.median_fit(guide, first.mean, first.variance)
+    begun = None
+    if structure.groupings:
+        residual = guide.response - coefficients @ guide.columns
+        begun = first_effects(guide, structure, residual, first.mean, first.variance)
+        guide = guide._replace(response=guide.response - begun.offset)
+        coefficients, typical = curvature.median_fit(guide, first.mean, first.variance)
     is_free = np.ones(size, bool)
     if cone:
         coefficients, is_free = cone.nearest(coefficients[None], np.eye(size))[0], ~cone.involved
     point = np.hstack([coefficients, math.log(typical), shape.mean[1:]])
-    given = rows, sides, shape.order, shape.varying
     design = passes.design_of(rows.columns)
-    pilot = joint.new_loss(*given, np.zeros(2 * spline.COUNT), False, cone, design, half_widths)
+
+    def new_loss(record: Floats) -> JointLoss:
+        given = rows, sides, shape.order, shape.varying
+        loss = joint.new_loss(*given, record, bool(begun), cone, design, half_widths)
+        if begun:
+            loss.rows.offset[:] = begun.offset
+        return loss
+
+    pilot = new_loss(np.zeros(2 * spline.COUNT))
     centre = curvature.climb(pilot, point, mean, variance)
     joint.evaluate(pilot, centre, gradient := np.empty(len(centre)))
     information = curvature.information(pilot, centre)
@@ -144,8 +158,7 @@ def joint_sampler(
         median = new_state(rng, layout, own, log_family_sd=log_sd)
         blocks = layout.split(median.draw)
         state = median._replace(prior=prior, coefficients=median.draw[: len(centre)])
-        indexed = bool(structure.groupings)
-        loss = joint.new_loss(*given, blocks["reach"], indexed, cone, design, half_widths)
+        loss = new_loss(blocks["reach"])
         loss = loss._replace(shear=loss.shear._replace(mean=own.mean, variance=own.variance))
         state.coefficients[:] = _dispersed(rng, loss, centre, information + np.diag(1 / variance))
         statistics = layout.scalars(state.draw, hamiltonian.STATISTICS)
@@ -158,7 +171,7 @@ def joint_sampler(
             np.full(len(centre), np.nan),
             np.zeros(len(centre)),
             np.ascontiguousarray(projection),
-            centre[:size].copy(),
+            centre[:size] + projection @ loss.rows.offset,
             np.zeros((2, len(centre))),
             blocks["outer"].reshape(2, size),
         )
@@ -168,14 +181,9 @@ def joint_sampler(
         joint.evaluate(loss, state.coefficients, np.empty(0))
         walk = moves = None
         if structure:
-            # The response's sd, which scales the effects' priors, may be that of a few wild rows.
-            small = min(4 * typical, 1.0)
-            groupings = tuple(x._replace(scales=small * x.scales) for x in structure.groupings)
-            walk = new_walk(
-                rng, structure._replace(groupings=groupings), shifts, layout, median, count
-            )
-            walk.terms.scales[:] /= small
-        if structure.groupings:
+            walk = new_walk(rng, structure, shifts, layout, median, count)
+        if walk and begun:
+            begun.begin(rng, walk.terms)
             moves = new_mixed_model(structure, rows.weights, leaning)
         outer = np.r_[layout.span("outer")][np.tile(~cone.is_detail, 2) if cone else slice(None)]
         watched = np.r_[structure.watched(layout, "coefficients"), outer]
