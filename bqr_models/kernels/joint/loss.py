@@ -18,6 +18,7 @@ from bqr_models.kernels.joint.shaping import Shaping
 from bqr_models.kernels.joint.shear import Shear
 from bqr_models.kernels.joint.spline import BENDS, COUNT, MIDDLE
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, row_loss
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.shaped.cone import Cone
@@ -31,6 +32,7 @@ STEPS = COUNT - 1
 SCALE_STEPS, LOG_TAILS, SPREADS = 1, 1 + STEPS, 3 + STEPS
 
 
+@by_reference
 class JointLoss(NamedTuple):
     """One chain's likelihood, with what it found at the last point."""
 

@@ -18,6 +18,7 @@ from bqr_models.kernels.compiling import Floats, Integers, Scalars, kernel, name
 from bqr_models.kernels.joint.parabolas import Parabolas, new_parabolas
 from bqr_models.kernels.joint.passes import RESPONSE
 from bqr_models.kernels.numerics import elementary, linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss, loss_at
 from bqr_models.kernels.structured import shifts, structure
 from bqr_models.kernels.structured.metropolis import Walk
@@ -26,6 +27,7 @@ from bqr_models.kernels.structured.structure import Factor, Structure
 _FIRST_STEP = 0.5
 
 
+@by_reference
 class MixedModel(NamedTuple):
     """One chain's stand-in, with the workspace for the moves of all its groupings."""
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from bqr_models.kernels.compiling import Floats, Integers, kernel
 from bqr_models.kernels.joint.passes import RESPONSE
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss
 from bqr_models.kernels.structured.structure import Structure, Terms
 
@@ -20,6 +21,7 @@ _PRIOR_SWEEPS = 16
 _LEAST_SHARE = 0.02  # of that information, since a row in a heavy tail has a negative curvature
 
 
+@by_reference
 class Parabolas(NamedTuple):
     """One chain's parabolas, and their sums at σ = 1."""
 

@@ -30,6 +30,7 @@ from bqr_models.kernels.numerics.lanes import (
     total,
     where,
 )
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.row_loss import RowLoss
 from bqr_models.kernels.plumbing.rows import Rows
 
@@ -56,6 +57,7 @@ _UPPER = HALF_WIDTH + 1 - LOGIT
 NARROW = 1e-6
 
 
+@by_reference
 class Design(NamedTuple):
     """The padded columns, which all chains share."""
 

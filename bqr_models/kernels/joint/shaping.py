@@ -17,6 +17,7 @@ import numpy as np
 from bqr_models.kernels.compiling import Floats, kernel
 from bqr_models.kernels.joint.spline import COUNT, KNOTS, MIDDLE, integrals
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.shaped import cone as cones
 from bqr_models.kernels.shaped.cone import Cone
 
@@ -25,6 +26,7 @@ EXTENTS = np.abs([integrals(z, np.ones(2)) for z in KNOTS[[0, -1]]])
 _IS_LOWER, _IS_UPPER = (KNOTS <= 0)[:, None], (KNOTS >= 0)[:, None]
 
 
+@by_reference
 class Shaping(NamedTuple):
     """One chain's inequalities, with what it found at the last point."""
 

@@ -19,6 +19,7 @@ from scipy.special import expit
 from bqr_models.kernels.compiling import Floats, Scalars, kernel, named_scalars
 from bqr_models.kernels.joint.spline import COUNT, KNOTS, MIDDLE, integrals
 from bqr_models.kernels.numerics import linalg
+from bqr_models.kernels.plumbing.references import by_reference
 
 _INTEGRALS = np.array([integrals(z, np.ones(2)) for z in KNOTS])
 #: The share of the rows that lie nearest each knot.
@@ -26,6 +27,7 @@ _SHARES = np.diff(expit(np.r_[-np.inf, (KNOTS[1:] + KNOTS[:-1]) / 2, np.inf]))
 _EDGE = 0.2  # a knot's scale over the median's. The least of normal errors is about 0.55.
 
 
+@by_reference
 class Shear(NamedTuple):
     """One chain's change of coordinates, which is none while its `weights` are zero."""
 

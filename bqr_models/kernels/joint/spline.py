@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from bqr_models.kernels.compiling import Floats, kernel
+from bqr_models.kernels.compiling import Floats, inlined, kernel
 from bqr_models.kernels.numerics.lane_functions import log
 from bqr_models.kernels.numerics.lanes import (
     WIDTH,
@@ -51,7 +51,7 @@ def integrals(z: float, tails: Floats) -> Floats:
     return sign * found
 
 
-@kernel
+@inlined
 def invert(residual: Lanes, scales: Floats, at: int, lower: Lanes, upper: Lanes) -> tuple:
     """Return z, Q', 1/Q' and Q''/Q' there, and the distance beyond the end knot over its sₖ.
 

@@ -32,6 +32,7 @@ from bqr_models.kernels.plumbing.chain import Chain, Sampler
 from bqr_models.kernels.plumbing.exposed import Exposed, for_own_state
 from bqr_models.kernels.plumbing.layout import Layout
 from bqr_models.kernels.plumbing.prior import NewPrior, refresh_variances
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.rows import Rows
 from bqr_models.kernels.plumbing.state import State, end_sweep, new_state
 from bqr_models.kernels.random import normal, uniform
@@ -56,6 +57,9 @@ _SETTLED_STEP = 0.6
 #: With many columns and under so many rows for each parameter, a chain has slow spells that its
 #: warm-up can miss. Boston's least effective size fell to 239 without this many sweeps to a draw.
 _MANY_COLUMNS, _FEW_ROWS, _CROWDED_SWEEPS = 8, 5, 3
+#: With under so many rows for each group effect, the effects hold back the errors' skewness, which
+#: is a slow part of every coefficient but too small a part for a warm-up to show.
+_FEW_ROWS_FOR_EFFECT, _SMALL_GROUPS_SWEEPS = 4, 2
 _PULL_IN = 0.7  # each pull leaves this share of a start's distance from the centre
 #: The chain's thinning is judged on the coefficients at the median and at these two logits.
 _WATCHED = np.array([spline.integrals(z, np.ones(2)) for z in (-2.2, 2.2)])
@@ -72,6 +76,7 @@ class ShapePrior(NamedTuple):
     families: Families  # over β too; a parameter in no family has the variance `relative`
 
 
+@by_reference
 class _Sweep(NamedTuple):
     median: State  # whose coefficients are β alone
     hmc: hamiltonian.Hamiltonian
@@ -143,8 +148,7 @@ def joint_sampler(
     shifts = find_shifts(structure, rows.columns * is_free[:, None] if cone else rows.columns)
     is_tall = count >= _MANY_ROWS * len(centre)
     rule = adaptation.TALL_JOINT_TRAJECTORY if is_tall else adaptation.JOINT_TRAJECTORY
-    is_crowded = size > _MANY_COLUMNS and count < _FEW_ROWS * len(centre) and not structure
-    least_sweeps = _CROWDED_SWEEPS if is_crowded else 1
+    least_sweeps = _least_sweeps(count, size, len(centre), structure)
     leaning = collapsed.leaning_columns(structure, rows.columns, is_free)
     projection = (
         np.linalg.pinv(rows.columns.T, rcond=1e-6) if structure.groupings else np.empty((size, 0))
@@ -193,6 +197,15 @@ def joint_sampler(
         )
 
     return Sampler(layout, start)
+
+
+def _least_sweeps(rows: int, columns: int, parameters: int, structure: Structure) -> int:
+    """Return the sweeps to a draw that a chain needs, whatever its warm-up shows."""
+    if columns > _MANY_COLUMNS and rows < _FEW_ROWS * parameters and not structure:
+        return _CROWDED_SWEEPS
+    if rows < _FEW_ROWS_FOR_EFFECT * sum(each.term.width for each in structure.groupings):
+        return _SMALL_GROUPS_SWEEPS
+    return 1
 
 
 def _dispersed(

@@ -17,6 +17,7 @@ from bqr_models.kernels.moves import adaptation, slicing
 from bqr_models.kernels.moves.hamiltonian import Hamiltonian
 from bqr_models.kernels.numerics import linalg
 from bqr_models.kernels.plumbing.prior import PriorState, call
+from bqr_models.kernels.plumbing.references import by_reference
 from bqr_models.kernels.plumbing.state import State
 from bqr_models.kernels.random import exponential, gamma, normal
 from bqr_models.kernels.structured.structure import log_sd_prior
@@ -24,6 +25,7 @@ from bqr_models.kernels.structured.structure import log_sd_prior
 _BRACKET = 3.0
 
 
+@by_reference
 class Families(NamedTuple):
     """Sets of parameters that are Student's t, or normal, with one sd for each set."""
 
@@ -34,6 +36,7 @@ class Families(NamedTuple):
     scale: Floats  # of each sd's half-t prior, or 0 if the sd stays at one
 
 
+@by_reference
 class Variances(NamedTuple):
     """One chain's family sds, with the workspace in which new variances are offered."""
 
