@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace, rewrite_graph, vectorize_graph
 from pytensor.tensor import TensorVariable
@@ -75,11 +76,13 @@ class Density:
         if additions.has_offset:
             outputs.append(offset)
         given = {"mode": "NUMBA", "on_unused_input": "ignore"}
-        with additions.model:  # which says whether to check the parameters' bounds
+        # The model says whether to check the parameters' bounds. With fast maths, the code that a
+        # process compiles would round otherwise than the code that it loads, and change the draws.
+        with additions.model, pytensor.config.change_flags(numba__fastmath=False):
             self._functions = [
                 pm.compile([position, pull], [x], **given).vm.jit_fn for x in outputs
             ]
-        addresses = [address_of(function) for function in self._functions]
+            addresses = [address_of(function) for function in self._functions]
         ends = zip(self._starts, self._starts[1:], strict=False)
         watched = [np.linspace(a, b - 1, min(b - a, _MOST_WATCHED)).astype(int) for a, b in ends]
         return Added(

@@ -4,6 +4,9 @@ An addition multiplies the posterior by a known factor, so rejecting some of the
 gives exact ones. And a custom function that is linear has a twin that a formula can state.
 """
 
+import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -312,3 +315,30 @@ def test_a_sampler_that_does_not_apply_is_refused(rows):
         bqr.fit("y ~ x", rows, sampler="compound")
     with pytest.raises(bqr.InputError, match="not independent"):
         bqr.fit("y ~ x", rows, custom=line, sampler="screened")
+
+
+CURVE = """
+import numpy as np, pymc as pm, bqr_models as bqr
+
+def curve(rows):
+    top, half, dose = pm.HalfNormal("top", 3), pm.HalfNormal("half", 1), rows["dose"].to_numpy()
+    return top * dose / (half + dose)
+
+dose, x, noise = np.random.default_rng(0).uniform(0, 3, (3, 200))
+rows = {"dose": dose, "x": x, "y": x + 2 * dose / (1 + dose) + noise / 3}
+run = {"draws": 200, "tune": 200, "chains": 1, "random_seed": 1, "progressbar": False}
+print(bqr.fit("y ~ x", rows, custom=curve, **run).idata["posterior"]["top"].values.tolist())
+"""
+
+
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_whether_pytensor_compiles_or_loads(tmp_path):
+    environment = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    compiled, loaded = (
+        subprocess.run(
+            [sys.executable, "-c", CURVE], env=environment, capture_output=True, check=True
+        ).stdout
+        for _ in range(2)
+    )
+    assert compiled.count(b",") == 199
+    assert compiled == loaded
