@@ -12,6 +12,7 @@ The methods that begin with an underscore replace private ones of Numba.
 """
 
 import gc
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -22,6 +23,17 @@ from numba.core.compiler import Compiler
 
 class _Unlinked(JITCodeLibrary):
     """The intermediate code of a callee, with that of its own callees."""
+
+    def __init__(self, codegen: Any, stays_apart: Callable[[], bool]) -> None:
+        super().__init__(codegen, "kernel")
+        self._stays_apart = stays_apart
+
+    def add_ir_module(self, module: Any) -> None:
+        if self._stays_apart():
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("noinline")
+        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         _tidy(module)
@@ -72,6 +84,7 @@ class WholeProgram(Compiler):
         library = _Program(context.codegen(), "kernel")
         library.enable_object_caching()
         super().__init__(typing_context, context, library, *rest)
+        self.state.flags.forceinline = False  # its only caller is the unoptimised wrapper
 
     def compile_extra(self, function: Any) -> Any:
         # Compiling makes so many objects that Python would search its whole heap again and again.
@@ -88,17 +101,18 @@ class Callee(Compiler):
     """Numba's pipeline for a kernel that another calls, which stops short of machine code."""
 
     def __init__(self, typing_context: Any, context: Any, library: Any, *rest: Any) -> None:
-        super().__init__(typing_context, context, _Unlinked(context.codegen(), "kernel"), *rest)
+        library = _Unlinked(context.codegen(), self.stays_apart)
+        super().__init__(typing_context, context, library, *rest)
         self.state.flags.no_compile = True
         self._context = context
 
     def compile_extra(self, function: Any) -> Any:
         result = super().compile_extra(function)
-        has_loops = bool(compute_cfg_from_blocks(self.state.func_ir.blocks).loops())
-        if has_loops and not self.state.flags.forceinline:
-            # A loop is slow to vectorise and unroll, and each copy of it would be treated afresh.
-            code = result.library.get_function(result.fndesc.mangled_name)
-            code.add_function_attribute("noinline")
         handle = object()  # by which Numba finds the code, in place of a function for Python
         self._context.insert_user_function(handle, result.fndesc, [result.library])
         return result._replace(entry_point=handle)
+
+    def stays_apart(self) -> bool:
+        """Whether to forbid copies of it, since each copy of a loop is slow to optimise."""
+        has_loops = bool(compute_cfg_from_blocks(self.state.func_ir.blocks).loops())
+        return has_loops and not self.state.flags.forceinline

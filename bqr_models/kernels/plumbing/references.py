@@ -63,11 +63,7 @@ class _Model(models.PrimitiveModel):
 
 def _read(builder: Any, kind: Any, block: Any, position: int) -> Any:
     address = cgutils.gep_inbounds(builder, block, 0, position)
-    if isinstance(kind[position], _Reference):
-        return address
-    value = builder.load(address)
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return value
+    return address if isinstance(kind[position], _Reference) else builder.load(address)
 
 
 @lower_getattr_generic(_Reference)
