@@ -29,8 +29,9 @@ _OPTIONS = {
     # Without Numba's runtime a kernel cannot allocate, and pays nothing to count references.
     "_nrt": False,
 }
-_JIT = _OPTIONS | {"nopython": True, "no_cfunc_wrapper": True}
-_SETTINGS = _OPTIONS, Callee, WholeProgram, references.CODE  # on which cached code depends
+# Unless `forceinline` is given, a callee inherits it from whichever caller is compiled first.
+_JIT = _OPTIONS | {"nopython": True, "no_cfunc_wrapper": True, "forceinline": False}
+_SETTINGS = _JIT, Callee, WholeProgram, references.CODE  # on which cached code depends
 
 
 class _CalledByKernels(CPUDispatcher):

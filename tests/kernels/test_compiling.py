@@ -87,6 +87,27 @@ def test_a_tuple_passed_by_reference_is_compiled_for_the_types_of_its_members():
     assert out.tolist() == [4.0, 8.0]
 
 
+def test_a_loop_stays_a_call_though_an_inlined_function_was_first_to_call_it():
+    """Or else a kernel's rounding, and so its draws, would depend on what was compiled before."""
+
+    @kernel
+    def summing(values: Floats) -> float:
+        total = 0.0
+        for value in values:
+            total += value
+        return total
+
+    @inlined
+    def doubling(values: Floats) -> float:
+        return 2.0 * summing(values)
+
+    caller = numba.njit(lambda values: doubling(values))
+    assert caller(np.ones(3)) == 6.0
+    calls = [x for x in caller.inspect_llvm(caller.signatures[0]).splitlines() if " call " in x]
+    assert any("summing" in line for line in calls)
+    assert not any("doubling" in line for line in calls)
+
+
 @pytest.mark.parametrize("is_collecting", [True, False])
 def test_a_failed_compilation_leaves_the_garbage_collector_as_it_was(is_collecting):
     (gc.enable if is_collecting else gc.disable)()
