@@ -17,10 +17,11 @@ from bqr_models.inputs.needs import Need
 from bqr_models.inputs.observations import Observations
 from bqr_models.kernels.compiling import Floats
 from bqr_models.kernels.joint.loss import FREE_REACH, LOG_TAILS, MOST_REACH, SCALE_STEPS, SPREADS
+from bqr_models.kernels.joint.sampler import ShapePrior, joint_sampler
 from bqr_models.kernels.joint.shaped import JointMove
 from bqr_models.kernels.joint.shaping import bounded
 from bqr_models.kernels.joint.spline import BENDS, KNOTS, MIDDLE
-from bqr_models.kernels.joint.sweep import NOMINAL_SIGMA, ShapePrior, joint_sampler
+from bqr_models.kernels.joint.sweep import NOMINAL_SIGMA
 from bqr_models.kernels.plumbing.chain import Sampler
 from bqr_models.kernels.plumbing.exposed import Share
 from bqr_models.kernels.plumbing.prior import NewPrior, PriorState

@@ -47,10 +47,19 @@ class Jumps(NamedTuple):
 
 def new_jumps(pairs: Integers, twins: Integers, rows: int) -> Jumps:
     """Allocate one chain's move."""
-    by_row = np.zeros(rows), np.ones(rows), np.empty(rows)
-    by_slope = np.zeros(MOST_TOGETHER, np.int64), *np.zeros((3, MOST_TOGETHER))
-    matrices = np.zeros((2, MOST_TOGETHER, MOST_TOGETHER + 1))
-    return Jumps._make([pairs, twins, *by_row, *by_slope, *matrices])
+    return Jumps(
+        pairs=pairs,
+        twins=twins,
+        mean=np.zeros(rows),
+        variance=np.ones(rows),
+        change=np.empty(rows),
+        slopes=np.zeros(MOST_TOGETHER, np.int64),
+        values=np.zeros(MOST_TOGETHER),
+        held=np.zeros(MOST_TOGETHER),
+        offered=np.zeros(MOST_TOGETHER),
+        likelihood=np.zeros((MOST_TOGETHER, MOST_TOGETHER + 1)),
+        reduced=np.zeros((MOST_TOGETHER, MOST_TOGETHER + 1)),
+    )
 
 
 class _Loss(NamedTuple):

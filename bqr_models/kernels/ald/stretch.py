@@ -39,7 +39,14 @@ class Stretch(NamedTuple):
 
 def new_stretch(size: int, slopes: int, rows: int) -> Stretch:
     """Allocate the move for `size` coefficients."""
-    return Stretch._make(np.empty(length) for length in (slopes, slopes, size, rows, rows, 1))
+    return Stretch(
+        is_small=np.empty(slopes),
+        variance=np.empty(slopes),
+        large=np.empty(size),
+        without_small=np.empty(rows),
+        residual=np.empty(rows),
+        log_prior=np.empty(1),
+    )
 
 
 @kernel

@@ -99,7 +99,13 @@ def wide_sampler(rows: Rows, level: Level, new_prior: NewPrior) -> Sampler:
             _start_small(rng, prior, coefficients)
         state = new_state(rng, layout, prior, **level.first_values(rng, coefficients))
         plain = gibbs.new_sweep(state, rows, layout, swaps=False)
-        tuning = Tuning(np.zeros(1), np.ones(1), np.zeros(1), *np.ones((2, slopes)))
+        tuning = Tuning(
+            sweeps=np.zeros(1),
+            raised=np.ones(1),
+            typical=np.zeros(1),
+            included=np.ones(slopes),
+            visit=np.ones(slopes),
+        )
         moves = plain, new_stretch(size, slopes, count), new_jumps(*exchanges, count)
         sweep = Sweep(*moves, inverse_squares, np.empty(slopes), *bounds, tuning)
         run = _Runner(state, rows, level, sweep)

@@ -45,9 +45,19 @@ class Trajectory(NamedTuple):
 def new_trajectory(stream: Stream, statistics: Scalars, position: Floats) -> Trajectory:
     """Allocate one chain's trajectories."""
     size = len(position)
-    points = np.zeros((2, 3, size)), *np.zeros((2, MOST_DOUBLINGS + 1, 3, size))
-    vectors = position, np.zeros(size), np.ones(size)
-    return Trajectory._make([stream, statistics, *vectors, *points, *np.zeros((3, size))])
+    return Trajectory(
+        stream=stream,
+        statistics=statistics,
+        position=position,
+        gradient=np.zeros(size),
+        scale=np.ones(size),
+        ends=np.zeros((2, 3, size)),
+        firsts=np.zeros((MOST_DOUBLINGS + 1, 3, size)),
+        middles=np.zeros((MOST_DOUBLINGS + 1, 3, size)),
+        trial=np.zeros(size),
+        offered=np.zeros(size),
+        chosen=np.zeros(size),
+    )
 
 
 @kernel

@@ -41,8 +41,21 @@ def new_effects(
     values: Floats, log_sd: Floats, precision: Floats, sd: tuple[float, float], near: Quadratic
 ) -> Effects:
     """Allocate one chain's workspace. `sd` has the prior's scale and the bracket's width."""
-    workspace = *np.zeros((2, len(values))), *np.zeros((4, _OFFERS, len(values)))
-    return Effects._make([values, log_sd, precision, *sd, near, *workspace])
+    by_offer = _OFFERS, len(values)
+    return Effects(
+        values=values,
+        log_sd=log_sd,
+        precision=precision,
+        sd_scale=sd[0],
+        sd_bracket=sd[1],
+        quadratic=near,
+        pull=np.zeros(len(values)),
+        standardised=np.zeros(len(values)),
+        steps=np.zeros(by_offer),
+        weights=np.zeros(by_offer),
+        rises=np.zeros(by_offer),
+        chances=np.zeros(by_offer),
+    )
 
 
 @kernel

@@ -42,7 +42,13 @@ def new_shaping(cone: Cone | None) -> Shaping | None:
     if cone is None:
         return None
     count, size = cone.matrix.shape
-    return Shaping(cone, np.zeros(count), np.zeros((COUNT, count)), *np.zeros((2, size)))
+    return Shaping(
+        cone=cone,
+        values=np.zeros(count),
+        bounds=np.zeros((COUNT, count)),
+        median=np.zeros(size),
+        latent=np.zeros(size),
+    )
 
 
 def bounded(cone: Cone, raw: Any, median: Any, scales: Any, xp: Any = np) -> Any:

@@ -44,8 +44,17 @@ class Shear(NamedTuple):
 
 def new_shear(size: int, parameters: int) -> Shear:
     """Allocate a shear of so many coefficients. A chain gives it its own prior."""
-    given = named_scalars(is_applied=False), np.zeros(COUNT), np.zeros(parameters), np.zeros(size)
-    return Shear._make([*given, np.zeros((size, parameters)), *np.zeros((4, size))])
+    return Shear(
+        scalars=named_scalars(is_applied=False),
+        weights=np.zeros(COUNT),
+        centre=np.zeros(parameters),
+        at_centre=np.zeros(size),
+        jacobian=np.zeros((size, parameters)),
+        mean=np.zeros(size),
+        variance=np.zeros(size),
+        gap=np.zeros(size),
+        in_median=np.zeros(size),
+    )
 
 
 def edge_weights(scales: Floats) -> Floats:

@@ -57,9 +57,20 @@ class Variances(NamedTuple):
 def new_variances(families: Families, log_sd: Floats, slopes: int) -> Variances:
     """Allocate one chain's variances, whose log sds are kept in `log_sd`."""
     size = len(families.family)
-    by_block = np.zeros(size, np.int64), np.zeros((size, size)), *np.zeros((3, size))
-    given = families, log_sd, np.ones(len(log_sd)), *np.ones((2, size))
-    return Variances._make([*given, *by_block, *np.zeros((2, slopes))])
+    return Variances(
+        families=families,
+        log_sd=log_sd,
+        stride=np.ones(len(log_sd)),
+        local=np.ones(size),
+        offered=np.ones(size),
+        block=np.zeros(size, np.int64),
+        factor=np.zeros((size, size)),
+        score=np.zeros(size),
+        place=np.zeros(size),
+        mode=np.zeros(size),
+        candidate=np.zeros(slopes),
+        log_odds=np.zeros(slopes),
+    )
 
 
 @kernel

@@ -45,10 +45,17 @@ class Lines(NamedTuple):
 
 def new_lines(current: Floats, free: int, weights: Floats, fixed_sigma: float) -> Lines:
     """Allocate one chain's lines, for `free` parameters."""
-    direction, sums = np.zeros((free, len(current))), np.zeros((free + 2, len(current)))
-    workspace = np.empty_like(current), *np.empty((2, len(weights))), np.empty(free)
     return Lines(
-        current, fixed_sigma, weights.sum() ** -0.5, direction, np.ones(free), sums, *workspace
+        current=current,
+        fixed_sigma=fixed_sigma,
+        least_spread=weights.sum() ** -0.5,
+        direction=np.zeros((free, len(current))),
+        spread=np.ones(free),
+        sums=np.zeros((free + 2, len(current))),
+        step=np.empty_like(current),
+        effect=np.empty(len(weights)),
+        location=np.empty(len(weights)),
+        parameters=np.empty(free),
     )
 
 

@@ -55,8 +55,6 @@ class Mixture(NamedTuple):
 def new_mixture(prior: MixturePrior, point: Floats, row_weights: Floats) -> Mixture:
     """Allocate one chain's mixture."""
     count, rows = len(prior.levels), len(row_weights)
-    densities, labels = np.empty((2, count, rows)), np.zeros(rows, dtype=np.int64)
-    by_row = *densities, row_weights, *np.empty((3, rows)), labels
     scalars = named_scalars(
         total_weight=float(row_weights.sum()),
         log_posterior=0.0,
@@ -66,7 +64,20 @@ def new_mixture(prior: MixturePrior, point: Floats, row_weights: Floats) -> Mixt
         attempted=0,
         accepted=0,
     )
-    return Mixture._make([prior, point, point.copy(), *by_row, np.empty(count), scalars])
+    return Mixture(
+        prior=prior,
+        point=point,
+        trial=point.copy(),
+        density=np.empty((count, rows)),
+        trial_density=np.empty((count, rows)),
+        row_weights=row_weights,
+        residual=np.empty(rows),
+        offset=np.empty(rows),
+        total=np.empty(rows),
+        labels=np.zeros(rows, np.int64),
+        kept=np.empty(count),
+        scalars=scalars,
+    )
 
 
 @kernel

@@ -45,11 +45,19 @@ class ActiveSet(NamedTuple):
 
 def new_active_set(room: int, rows: int, slopes: int) -> ActiveSet:
     """Allocate a set with `room` for so many members."""
-    matrices = np.empty((room, rows)), np.empty((room, room))
-    by_member = *np.empty((2, room)), np.empty(room, np.int64)
-    loaded = np.empty(rows), np.empty((MOST_TOGETHER, rows)), np.empty((MOST_TOGETHER, room))
-    offers, scalars = np.zeros((2, slopes)), named_scalars(count=0, overflowed=0)
-    return ActiveSet._make([*matrices, *by_member, *loaded, *offers, scalars])
+    return ActiveSet(
+        basis=np.empty((room, rows)),
+        factor=np.empty((room, room)),
+        projection=np.empty(room),
+        cross=np.empty(room),
+        members=np.empty(room, np.int64),
+        column=np.empty(rows),
+        columns=np.empty((MOST_TOGETHER, rows)),
+        crosses=np.empty((MOST_TOGETHER, room)),
+        candidate=np.zeros(slopes),
+        log_odds=np.zeros(slopes),
+        scalars=named_scalars(count=0, overflowed=0),
+    )
 
 
 @kernel

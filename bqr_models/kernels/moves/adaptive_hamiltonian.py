@@ -46,11 +46,23 @@ def new_adaptive(
 ) -> AdaptiveHamiltonian:
     """Allocate the move, from a first guess at the loss times its temperature."""
     hmc = hamiltonian.new_hamiltonian(centre, np.zeros_like(centre), curvature, statistics)
-    gradient, *totals = np.zeros((4, len(centre)))
-    columns = loss.columns[: len(centre) if len(loss.offset) else 0]
-    inverse = np.linalg.pinv(columns @ columns.T, rcond=1e-12, hermitian=True)
-    workspace = gradient, centre.copy(), *totals, *np.zeros((4, len(loss.location)))
-    return AdaptiveHamiltonian._make([hmc, swap, named_scalars(sweeps=0), *workspace, inverse])
+    size, rows = len(centre), len(loss.location)
+    columns = loss.columns[: size if len(loss.offset) else 0]
+    return AdaptiveHamiltonian(
+        hmc=hmc,
+        swap=swap,
+        counts=named_scalars(sweeps=0),
+        gradient=np.zeros(size),
+        anchor=centre.copy(),
+        absorbed=np.zeros(size),
+        coefficient_total=np.zeros(size),
+        gradient_total=np.zeros(size),
+        first_location=np.zeros(rows),
+        first_derivative=np.zeros(rows),
+        products=np.zeros(rows),
+        squares=np.zeros(rows),
+        inverse_gram=np.linalg.pinv(columns @ columns.T, rcond=1e-12, hermitian=True),
+    )
 
 
 @kernel

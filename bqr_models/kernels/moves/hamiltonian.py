@@ -76,9 +76,23 @@ def new_hamiltonian(
         remainder=0.0,
         first_energy=0.0,
     )
-    quadratic = centre.copy(), gradient.copy(), curvature.copy()
-    workspace = np.zeros(curvature.shape), *np.zeros((8, len(centre)))
-    return Hamiltonian(*quadratic, statistics, scalars, *workspace)
+    size = len(centre)
+    return Hamiltonian(
+        centre=centre.copy(),
+        centre_gradient=gradient.copy(),
+        curvature=curvature.copy(),
+        statistics=statistics,
+        scalars=scalars,
+        factor=np.zeros(curvature.shape),
+        proposal=np.zeros(size),
+        proposal_gradient=np.zeros(size),
+        mode=np.zeros(size),
+        position=np.zeros(size),
+        momentum=np.zeros(size),
+        shift=np.zeros(size),
+        force=np.zeros(size),
+        free=np.zeros(size),
+    )
 
 
 @kernel

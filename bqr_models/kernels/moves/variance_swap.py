@@ -52,10 +52,22 @@ def new_swap(prior: PriorState, rows: int, wanted: bool = True) -> VarianceSwap:
     affordable = prior.spike >= 0 or size <= _MOST_WITHOUT_SPIKE
     used = wanted and affordable and prior.propose and len(prior.relative)
     size, slopes, rows = (size, len(prior.relative), rows) if used else (0, 0, 0)
-    normal_part = *np.empty((2, size, size)), *np.zeros((5, size))
-    workspace = *np.zeros((2, slopes)), *np.zeros((2, size), dtype=np.int64), np.empty(rows)
-    scalars = named_scalars(count=0, unit=1.0, precision=0.0, score=0.0, variance=0.0)
-    return VarianceSwap._make([*normal_part, *workspace, max(prior.spike, 0.0), scalars])
+    return VarianceSwap(
+        gram=np.empty((size, size)),
+        covariance=np.empty((size, size)),
+        score=np.zeros(size),
+        anchor=np.zeros(size),
+        variance=np.zeros(size),
+        mean=np.zeros(size),
+        direction=np.zeros(size),
+        candidate=np.zeros(slopes),
+        log_odds=np.zeros(slopes),
+        members=np.zeros(size, np.int64),
+        place=np.zeros(size, np.int64),
+        row_values=np.empty(rows),
+        spike=max(prior.spike, 0.0),
+        scalars=named_scalars(count=0, unit=1.0, precision=0.0, score=0.0, variance=0.0),
+    )
 
 
 def start_sparse(rng: np.random.Generator, prior: PriorState, start: Floats, rows: int) -> None:

@@ -44,7 +44,14 @@ class Smoother:
         self._tail = tail = int(3 * math.sqrt(draws / efficiency)) if long_run else draws // 5
         self._rate, points = float(rate), 30 + math.isqrt(tail)
         exponential = -np.log1p(-(np.arange(tail) + 0.5) / tail)
-        self._work = _Workspace(exponential, *np.empty((2, tail)), *np.empty((3, points)))
+        self._work = _Workspace(
+            exponential=exponential,
+            excess=np.empty(tail),
+            log_ratios=np.empty(tail),
+            grid=np.empty(points),
+            product=np.empty(points),
+            profile=np.empty(points),
+        )
 
     def leave_out(self, block: Floats) -> Floats:
         """Return the log predictive density and Pareto k of each row of (row, draw).

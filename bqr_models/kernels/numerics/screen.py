@@ -82,14 +82,23 @@ def build_screen(
     """Sort the rows within `radius`; by default those that a chain near the centre will need."""
     size, radius = len(centre), max(radius, usual_radius(len(centre)))
     near = functools.partial(_near_rows, level, centre, factor, radius)
-    loss, gradient, thresholds, *others = source.gather(near, _joined)
-    order, units = np.argsort(thresholds, kind="stable"), np.linalg.norm(factor, axis=1)
-    exact = *(each.take(order, axis=0) for each in (thresholds, *others)), units
-    tiles = math.ceil(len(order) / TILE)
-    rough = np.zeros((tiles, size, TILE), np.float32), np.empty(len(order), np.float32)
-    largest = float(others[-1][thresholds <= usual_radius(size)].max(initial=1e-100))
-    screen = Screen._make(
-        [level, centre, np.linalg.inv(factor), loss, gradient, radius, largest, *exact, *rough]
+    loss, gradient, thresholds, normals, gaps, sizes = source.gather(near, _joined)
+    order = np.argsort(thresholds, kind="stable")
+    screen = Screen(
+        level=level,
+        centre=centre,
+        whitener=np.linalg.inv(factor),
+        loss=loss,
+        gradient=gradient,
+        radius=radius,
+        largest_size=float(sizes[thresholds <= usual_radius(size)].max(initial=1e-100)),
+        thresholds=thresholds[order],
+        normals=normals.take(order, axis=0),
+        gaps=gaps[order],
+        sizes=sizes[order],
+        units=np.linalg.norm(factor, axis=1),
+        rough_normals=np.zeros((math.ceil(len(order) / TILE), size, TILE), np.float32),
+        rough_lengths=np.empty(len(order), np.float32),
     )
     _round(screen)
     return screen
@@ -137,9 +146,17 @@ class Workspace(NamedTuple):
     def of_size(cls, size: int) -> "Workspace":
         """Allocate a workspace for so many coefficients."""
         padded = size + -size % 4  # as a coarse screen's columns are
-        rough = *np.zeros((2, padded), np.float32), *np.zeros((2, TILE), np.float32)
-        exact = np.zeros(TILE, np.int64), np.zeros(_BATCH), named_scalars(distance=0.0)
-        return cls._make([*np.zeros((2, size)), *rough, *exact])
+        return cls(
+            shift=np.zeros(size),
+            ordered=np.zeros(size),
+            rough_shift=np.zeros(padded, np.float32),
+            rough_gradient=np.zeros(padded, np.float32),
+            moves=np.zeros(TILE, np.float32),
+            slopes=np.zeros(TILE, np.float32),
+            suspects=np.zeros(TILE, np.int64),
+            residual=np.zeros(_BATCH),
+            unreached=named_scalars(distance=0.0),
+        )
 
 
 class GrowingScreen:

@@ -35,11 +35,19 @@ def row_loss(
     loss: Any, parameters: Floats, table: Any, settings: Any, columns: Floats, indexed: bool
 ) -> RowLoss:
     """Bind the kernel `loss` to its data."""
-    table, settings = np.ascontiguousarray(table), np.array(settings, dtype=np.float64)
-    address = callback(loss, _SIGNATURE).address
     count = columns.shape[1]
-    by_row = *np.zeros((3, count)), *np.zeros((2, count if indexed else 0))
-    return RowLoss._make([address, parameters, table, settings, columns, *by_row])
+    return RowLoss(
+        address=callback(loss, _SIGNATURE).address,
+        parameters=parameters,
+        table=np.ascontiguousarray(table),
+        settings=np.array(settings, dtype=np.float64),
+        columns=columns,
+        location=np.zeros(count),
+        derivative=np.zeros(count),
+        by_row=np.zeros(count),
+        offset=np.zeros(count if indexed else 0),
+        shifted=np.zeros(count if indexed else 0),
+    )
 
 
 @kernel

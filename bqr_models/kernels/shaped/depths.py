@@ -39,8 +39,16 @@ class Depths(NamedTuple):
 def new_depths(cone: Cone, size: int) -> Depths:
     """Allocate the workspace, for a chain with so many coefficients."""
     most = int(np.ptp(cone.spans, axis=1).max())
-    by_depth = np.zeros((most, most)), *np.zeros((3, most))
-    return Depths._make([cone, np.zeros(most, np.int64), *np.zeros((2, size)), *by_depth])
+    return Depths(
+        cone=cone,
+        broken=np.zeros(most, np.int64),
+        precision=np.zeros(size),
+        scaled=np.zeros(size),
+        factor=np.zeros((most, most)),
+        mean=np.zeros(most),
+        depth=np.zeros(most),
+        place=np.zeros(most),
+    )
 
 
 @kernel

@@ -81,11 +81,21 @@ def new_offers(
         spread = curve.hold or _START_SPREAD
         log_sd[at] = math.log(curve.scale if curve.hold else size) + spread * rng.standard_normal()
     scales, holds = np.array([(x.scale, x.hold) for x in curves]).reshape(-1, 2).T.copy()
-    depths = new_depths(cone, len(first))
     most = max((len(curve.relative) for curve in curves), default=0)
-    workspace = log_sd.copy(), first.copy(), np.zeros((most, most)), *np.zeros((3, most))
-    return Offers._make(
-        [spans, relative, scales, holds, log_sd, *workspace, depths, new_pivots(cone, first)]
+    return Offers(
+        spans=spans,
+        relative=relative,
+        scales=scales,
+        holds=holds,
+        log_sd=log_sd,
+        offered_log_sd=log_sd.copy(),
+        proposal=first.copy(),
+        factor=np.zeros((most, most)),
+        score=np.zeros(most),
+        mode=np.zeros(most),
+        place=np.zeros(most),
+        depths=new_depths(cone, len(first)),
+        pivots=new_pivots(cone, first),
     )
 
 

@@ -162,16 +162,27 @@ def _ends(
     order = order[np.argsort(thresholds[order])]
     owners, sides = order % max(len(chosen), 1), sides[order]
     normals = near.factor.T @ rows.columns.take(chosen[owners], axis=1) * (sides / sd[owners])
-    found = thresholds[order], normals, sides * upward[order], own.bend * sides * sd[owners]
-    return _Ends._make(np.ascontiguousarray(each, np.float32) for each in found)
+    return _Ends(
+        thresholds=thresholds[order].astype(np.float32),
+        normals=np.ascontiguousarray(normals, np.float32),
+        changes=(sides * upward[order]).astype(np.float32),
+        bends=(own.bend * sides * sd[owners]).astype(np.float32),
+    )
 
 
 def new_scratch(screen: StepScreen) -> Scratch:
     """Allocate one chain's workspace."""
     size = len(screen.centre)
-    by_monomial = np.zeros((2, max(size, len(screen.higher))), np.float32)
-    rest = np.zeros_like(screen.ends.thresholds), np.zeros(size, np.float32)
-    return Scratch._make([np.empty(size), *np.empty((2, _BATCH)), *by_monomial, *rest])
+    monomials = max(size, len(screen.higher))
+    return Scratch(
+        shift=np.empty(size),
+        gaps=np.empty(_BATCH),
+        losses=np.empty(_BATCH),
+        monomials=np.zeros(monomials, np.float32),
+        pulls=np.zeros(monomials, np.float32),
+        moves=np.zeros_like(screen.ends.thresholds),
+        slopes=np.zeros(size, np.float32),
+    )
 
 
 @kernel

@@ -91,7 +91,8 @@ def conjugate_sampler(
             new_shift_space(structure),
             sparse,
             local.new_local_space(sparse, most_groups),
-            *np.zeros((2, size + 1, size + 1)),
+            whole=np.zeros((size + 1, size + 1)),
+            gram=np.zeros((size + 1, size + 1)),
         )
         run = functools.partial(_run, state, rows, level, sweep)
         expose = functools.partial(expose_conjugate, run, layout)

@@ -111,7 +111,14 @@ def _multiples(basis: LocalBasis, columns: Floats) -> Floats | None:
 def new_local_space(local: Local, groups: int) -> LocalSpace:
     """Allocate one chain's workspace, for groupings of up to so many `groups`."""
     q, p = local.transform.shape
-    return LocalSpace._make(map(np.zeros, [q, (q, q), (p, q), (q, p), (groups, q), (q, groups)]))
+    return LocalSpace(
+        vector=np.zeros(q),
+        square=np.zeros((q, q)),
+        half=np.zeros((p, q)),
+        turned=np.zeros((q, p)),
+        by_group=np.zeros((groups, q)),
+        by_function=np.zeros((q, groups)),
+    )
 
 
 @kernel

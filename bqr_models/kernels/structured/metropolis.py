@@ -62,13 +62,19 @@ def new_walk(
         ).ravel()
         for x in terms.groupings
     ]
-    space, own = (
-        shifts.new_shift_space(terms),
-        structure.new_terms(rng, terms, layout, state, skipped),
+    space = shifts.new_shift_space(terms)
+    return Walk(
+        terms=structure.new_terms(rng, terms, layout, state, skipped),
+        shifts=found,
+        space=space,
+        skipped=skipped,
+        information=_FIRST_INFORMATION * np.hstack([[], *sizes]),
+        counts=named_scalars(sweeps=0.0),
+        squares=np.zeros_like(space.root),
+        trial=np.zeros(rows),
+        direction=np.zeros(rows),
+        held=np.zeros(rows),
     )
-    workspace = named_scalars(sweeps=0.0), np.zeros_like(space.root), *np.zeros((3, rows))
-    information = _FIRST_INFORMATION * np.hstack([[], *sizes])
-    return Walk._make([own, found, space, skipped, information, *workspace])
 
 
 @kernel

@@ -77,9 +77,16 @@ def new_curve_moves(
 ) -> CurveMoves:
     """Allocate one chain's moves, and bring its prior in line with the `log_sd` in its draw."""
     state.prior.variance[:] = with_sds(state.prior.variance, curves, np.exp(log_sd))
-    workspace = *np.zeros((3, axes.vectors.shape[1])), np.zeros(len(axes.relative))
-    scalars = named_scalars(bunch=math.sqrt(len(curves)), updates=0.0)
-    return CurveMoves._make([axes, log_sd, log_sd.copy(), *workspace, scalars])
+    return CurveMoves(
+        axes=axes,
+        log_sd=log_sd,
+        proposed=log_sd.copy(),
+        along=np.zeros(axes.vectors.shape[1]),
+        precision=np.zeros(axes.vectors.shape[1]),
+        score=np.zeros(axes.vectors.shape[1]),
+        shift=np.zeros(len(axes.relative)),
+        scalars=named_scalars(bunch=math.sqrt(len(curves)), updates=0.0),
+    )
 
 
 @kernel

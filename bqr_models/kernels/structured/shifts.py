@@ -81,7 +81,12 @@ def new_shift_space(structure: Structure) -> ShiftSpace:
     """Allocate one chain's workspace for the shifts."""
     size = max((len(each.term.values) for each in structure.groupings), default=1)
     count = max((each.term.levels for each in structure.groupings), default=1)
-    return ShiftSpace(np.zeros((size, size)), np.zeros(size), *np.zeros((2, count)))
+    return ShiftSpace(
+        root=np.zeros((size, size)),
+        pull=np.zeros(size),
+        precision=np.zeros(count),
+        step=np.zeros(count),
+    )
 
 
 @kernel

@@ -31,7 +31,7 @@ class CurveSpace(NamedTuple):
 def new_curve_space(terms: Structure) -> CurveSpace:
     """Allocate a workspace for the largest of the curves."""
     size = max((len(each.relative) for each in terms.curves), default=0)
-    return CurveSpace(np.zeros((size, size)), *np.zeros((2, size)))
+    return CurveSpace(factor=np.zeros((size, size)), score=np.zeros(size), vector=np.zeros(size))
 
 
 @kernel

@@ -92,27 +92,36 @@ def new_terms(
     sizes = [(len(x.term.values), x.term.width, x.shapes.size) for x in groupings]
     starts = np.cumsum([(0, 0, 0), *sizes], axis=0)
     scales, units = np.zeros(starts[-1, 0]), np.ones(starts[-1, 1])
-    views = [state.draw[layout.span(name)] for name in structure.blocks()]
+    log_smooth_sd, spreads, effects = (state.draw[layout.span(x)] for x in structure.blocks())
     for each, (value, effect, spread) in zip(groupings, starts, strict=False):
         scales[value : value + len(each.scales)] = each.scales
         units[effect : effect + len(each.variance)] = np.sqrt(each.variance)
         first = np.diag(np.log(0.5 * each.scales) + 0.5 * rng.standard_normal(len(each.scales)))
-        views[1][spread : spread + first.size] = first.ravel()
+        spreads[spread : spread + first.size] = first.ravel()
         if len(each.scales):  # not zero, from where a centred move would send the sd to zero too
             noise = rng.standard_normal((each.term.levels, len(first))) * np.exp(np.diag(first))
-            views[2][effect : effect + noise.size] = 0.5 * noise.ravel()
+            effects[effect : effect + noise.size] = 0.5 * noise.ravel()
     spans = np.array([(x.start, x.start + len(x.relative)) for x in curves], np.int64) - skipped
     relative, curve_scales = np.zeros(len(state.coefficients)), np.array([x.scale for x in curves])
     for curve, (start, stop) in zip(curves, spans, strict=True):
         relative[start:stop] = curve.relative
-    views[0][:] = np.log(curve_scales) + 0.5 * rng.standard_normal(len(curves))
-    codes = np.array([each.term.codes for each in groupings], np.int64).reshape(
-        len(groupings), rows
+    log_smooth_sd[:] = np.log(curve_scales) + 0.5 * rng.standard_normal(len(curves))
+    codes = np.array([each.term.codes for each in groupings], np.int64)
+    return Terms(
+        codes=codes.reshape(len(groupings), rows),
+        values=np.vstack([np.empty((0, rows)), *(each.term.values for each in groupings)]),
+        starts=starts,
+        scales=scales,
+        shapes=np.hstack([[], *(each.shapes.ravel() for each in groupings)]),
+        units=units,
+        curve_spans=spans.reshape(-1, 2),
+        relative=relative,
+        curve_scales=curve_scales,
+        curve_holds=np.array([each.hold for each in curves]),
+        log_smooth_sd=log_smooth_sd,
+        spreads=spreads,
+        effects=effects,
     )
-    values = np.vstack([np.empty((0, rows)), *(each.term.values for each in groupings)])
-    shapes = np.hstack([[], *(each.shapes.ravel() for each in groupings)])
-    by_curve = spans.reshape(-1, 2), relative, curve_scales, np.array([x.hold for x in curves])
-    return Terms._make([codes, values, starts, scales, shapes, units, *by_curve, *views])
 
 
 class Factor(NamedTuple):
