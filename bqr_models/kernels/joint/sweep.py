@@ -52,6 +52,8 @@ _TYPICAL = (_WATCHED[1] - _WATCHED[0]) / np.sum(_WATCHED[1] - _WATCHED[0])
 
 @by_reference
 class Sweep(NamedTuple):
+    """One chain's moves of the parameters, with what the warm-up learns of them."""
+
     median: State  # whose coefficients are β alone
     hmc: hamiltonian.Hamiltonian
     variances: Variances
