@@ -18,7 +18,7 @@ from workloads import BOSTON, PROSTATE, WORKLOADS, simulated, spreading, with_fa
 import bqr_models as bqr
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
-_MOST_RUNS, _AMPLE_SECONDS = 5, 5.0
+_MOST_RUNS, _AMPLE_SECONDS = 25, 5.0
 
 
 class Job(NamedTuple):
