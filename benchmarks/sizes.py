@@ -59,7 +59,7 @@ def rate(limit: float, *given: Any) -> float:
 
 def cell(rows: int, columns: int, level: float, too_slow: list[tuple]) -> None:
     data, found = spreading(rows, columns), {}
-    chosen = choose_sampler(Call.of(bqr.models.ald, "y ~ .", data[: 20 * columns]), "auto")
+    chosen = choose_sampler(Call.of(bqr.models.ald, "y ~ .", data[: 20 * columns]), "auto").name
     for sampler in ("screened", "gibbs", "nutpie"):
         found[sampler] = np.nan
         if not any(x == sampler and rows >= r and columns >= c for x, r, c in too_slow):
