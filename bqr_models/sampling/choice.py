@@ -47,12 +47,9 @@ def choose_sampler(call: Call, sampler: str, *, compiled_only: bool = False) -> 
 def _with_additions(call: Call, sampler: str, compiled_only: bool) -> Choice:
     from bqr_models.sampling.additions import Additions
 
-    may_be_nuts = sampler == "auto" and not compiled_only
-    if may_be_nuts and _suits_nuts(call.regression):
-        return Choice("nuts", "nuts")
     additions = Additions(call)
     if additions.obstacle:
-        if may_be_nuts:
+        if sampler == "auto" and not compiled_only:
             return Choice("nuts", "nuts")
         raise InputError(
             f"The compound sampler does not apply, because {additions.obstacle}. Use "
@@ -67,18 +64,6 @@ def _with_additions(call: Call, sampler: str, compiled_only: bool) -> Choice:
             'model\'s own variables. Use sampler="compound".'
         )
     return Choice("compound", "gibbs", additions)
-
-
-def _suits_nuts(regression: Regression) -> bool:
-    """Whether NUTS on everything is the quicker, as ``benchmarks/custom.py`` measures.
-
-    A latent value for each row leaves nearly all the work to NUTS in any case. The compiled updates
-    then help only if the rest of the model is hard for NUTS.
-    """
-    predictor = regression.predictor
-    is_plain = regression.prior.is_weak and not predictor.structure()
-    has_latent = bool(predictor.user_variables.latent)
-    return has_latent and is_plain and regression.likelihood.has_check_loss
 
 
 def _for_own_variables(regression: Regression, sampler: str, compiled_only: bool) -> str:

@@ -298,16 +298,14 @@ def test_what_the_compound_sampler_cannot_take_goes_to_nuts(rows, formula, optio
             attempt()
 
 
-@pytest.mark.parametrize(("prior", "chosen"), [("normal", "nuts"), ("horseshoe", "compound")])
-def test_a_value_for_each_row_goes_to_nuts_unless_the_rest_is_hard(rows, prior, chosen):
+def test_a_value_for_each_row_goes_to_the_compound_sampler(rows):
     def latent(table):
         true = pm.Normal("true", shape=len(table))
         pm.Normal("measured", true, 0.5, observed=table["w"].to_numpy())
         return pm.Normal("slope") * true
 
-    call = call_of(bqr.models.ald("y ~ x", rows, custom=latent, prior=prior))
-    assert choose_sampler(call, "auto").name == chosen
-    assert choose_sampler(call, "compound").name == "compound"
+    call = call_of(bqr.models.ald("y ~ x", rows, custom=latent))
+    assert choose_sampler(call, "auto").name == "compound"
 
 
 def test_a_sampler_that_does_not_apply_is_refused(rows):
