@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bqr_models.kernels.compiling import Floats, Scalars, kernel
+from bqr_models.kernels.compiling import Floats, Scalars, inlined, kernel
 from bqr_models.kernels.moves.slicing import fails, first_trial_within, next_trial
 from bqr_models.kernels.numerics import elementary, linalg
 from bqr_models.kernels.plumbing.layout import SCALAR
@@ -84,29 +84,40 @@ def trace_paths(
 @kernel
 def loss(p: int, errors: Errors, effect: Floats, step: float, log_odds: float) -> float:
     """Return w^p P + (1-w)^p N, once `step` times `effect` is added to the fitted values."""
-    above = below = 0.0
-    for i in range(len(effect)):
-        moved = errors.residual[i] - step * effect[i]
-        term = abs(moved) if p == 1 else errors.weights[i] * moved * moved
-        above += term if moved > 0.0 else 0.0
-        below += term if moved < 0.0 else 0.0
     odds = math.exp(log_odds)
-    return (odds**p * above + below) / (1.0 + odds) ** p
+    return _weighted_loss(p, errors, effect, step, odds / (1.0 + odds), 1.0 / (1.0 + odds))
+
+
+@kernel
+def _weighted_loss(
+    p: int, errors: Errors, effect: Floats, step: float, mass: float, rest: float
+) -> float:
+    total = 0.0
+    if p == 1:
+        for i in range(len(effect)):
+            moved = errors.residual[i] - step * effect[i]
+            total += moved * (mass if moved > 0.0 else -rest)
+    else:
+        for i in range(len(effect)):
+            moved = errors.residual[i] - step * effect[i]
+            total += errors.weights[i] * (moved * (mass if moved > 0.0 else rest)) ** 2
+    return total
 
 
 @kernel
 def log_density(errors: Errors, effect: Floats, step: float, log_odds: float) -> float:
     """Return the log posterior without π(β), once `step` times `effect` is added to the fit."""
-    skew, rest = errors.skew, 1.0 / (1.0 + math.exp(log_odds))
+    skew, odds = errors.skew, math.exp(log_odds)
+    mass, rest = odds / (1.0 + odds), 1.0 / (1.0 + odds)
     return (
         (skew.m + skew.left) * log_odds
         + (2.0 * skew.m + skew.left + skew.right) * math.log(rest)
-        + 0.5 * math.log1p(skew.bend * (1.0 - rest) * rest)
-        - skew.m / skew.p * math.log(loss(skew.p, errors, effect, step, log_odds))
+        + (0.5 * math.log1p(skew.bend * mass * rest) if skew.bend else 0.0)
+        - skew.m / skew.p * math.log(_weighted_loss(skew.p, errors, effect, step, mass, rest))
     )
 
 
-@kernel
+@inlined
 def prior_cost(state: State, direction: Floats, step: float) -> float:
     """Return how far log π(β) falls on this step."""
     prior, total = state.prior, 0.0
