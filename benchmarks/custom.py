@@ -3,7 +3,7 @@
 Each runs through `bqr.sample` on one core, with 2 chains of 1,000 warm-up and 1,000 kept draws. The
 ESS is the least bulk ESS among the library's variables and the added ones that a summary lists in
 full. Both are charged for all that a second call costs, which includes loading PyTensor's compiled
-code from its cache. "auto" is the rate of the sampler that it chooses, over the better one's.
+code from its cache.
 """
 
 import sys
@@ -18,8 +18,6 @@ from arviz_stats.base import array_stats
 from threadpoolctl import threadpool_limits
 
 import bqr_models as bqr
-from bqr_models.models.call import call_of
-from bqr_models.sampling.choice import choose_sampler
 
 RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
 DRAWS, ROWS = 1000, 300
@@ -113,13 +111,12 @@ def timed(build: Callable[[], pm.Model], sampler: str) -> tuple[float, np.ndarra
 def compare(name: str, build: Callable[[], pm.Model]) -> None:
     runs = {sampler: timed(build, sampler) for sampler in ("compound", "nuts")}
     rates = {key: array_stats.ess(x, method="bulk").min() / t for key, (t, x) in runs.items()}
-    chosen = choose_sampler(call_of(build()), "auto").name
     (seconds, ours), (their_seconds, theirs) = runs.values()
     gap = np.abs(ours.mean(axis=(1, 2)) - theirs.mean(axis=(1, 2)))
     gap /= np.hypot(array_stats.mcse(ours), array_stats.mcse(theirs))
     figures = [
         f"{seconds:.1f} | {their_seconds:.1f} | {rates['compound']:,.0f} | {rates['nuts']:,.0f}",
-        f"{rates['compound'] / rates['nuts']:.1f} | {rates[chosen] / max(rates.values()):.2f}",
+        f"{rates['compound'] / rates['nuts']:.1f}",
         f"{gap.max():.1f}",
     ]
     print(f"| {name} | {' | '.join(figures)} |", flush=True)
@@ -127,8 +124,8 @@ def compare(name: str, build: Callable[[], pm.Model]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print("| model | seconds | nutpie's | ESS/s | nutpie's | ratio | auto | gap |")
-    print("|---" * 8 + "|")
+    print("| model | seconds | nutpie's | ESS/s | nutpie's | ratio | gap |")
+    print("|---" * 7 + "|")
     with threadpool_limits(1):
         for name, build in MODELS.items():
             if all(word in name for word in sys.argv[1:]):
