@@ -70,12 +70,15 @@ def test_contrasts_and_intervals_agree_with_the_summary(fit, data):
 
 @pytest.mark.slow
 def test_copies_of_a_row_in_one_cluster_widen_the_intervals(data):
-    copied = data.iloc[np.arange(150) // 3 * 3]
+    copied = data.assign(site=np.arange(150)).iloc[np.repeat(np.arange(150), 3)]
+    # Copies triple the evidence for every column, so the usual prior would let the fit interpolate.
+    run = RUN | {"prior": bqr.priors.SpikeSlab(inclusion_prior=(1, 1e12))}
     plain, clustered = (
-        bqr.fit("y ~ . - site", copied, cluster=cluster, draws=300, tune=200, **RUN).summary()
+        bqr.fit("y ~ . - site", copied, cluster=cluster, draws=300, tune=200, **run).summary()
         for cluster in (None, "site")
     )
-    assert (clustered["adj_sd"] / plain["adj_sd"])[STRONGEST].mean() > 1.2
+    ratio = (clustered["adj_sd"] / plain["adj_sd"])[STRONGEST]
+    np.testing.assert_allclose(ratio, np.sqrt(3), rtol=0.1)
 
 
 @pytest.fixture(scope="module")
