@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from bqr_models.distributions.conditional import Conditional
 from bqr_models.inputs.design import Design
 from bqr_models.inputs.needs import require_met
 from bqr_models.inputs.observations import Observations
@@ -171,6 +172,22 @@ class Regression:
         return self.predictor.unpack_structure(
             self.likelihood.unpack(blocks, self.predictor), blocks
         )
+
+    def level_offsets(self, conditional: Conditional, level: float) -> Floats:
+        """Return what the quantile at `level` adds to the working coefficients of μ."""
+        offsets = conditional.coefficients(level, len(self.design.names)) / self.data.scale
+        basis = self.predictor.basis
+        return offsets if basis is None else offsets @ np.linalg.inv(basis).T
+
+    def draws_at(self, draws: Draws, levels: tuple[float, ...]) -> list[Draws]:
+        """Return the draws with each level's coefficients, or none if the slopes do not change."""
+        likelihood, predictor = self.likelihood, self.predictor
+        found: list[Draws] = []
+        for shown in likelihood.at_levels(levels):
+            if shown is not likelihood:
+                offsets = self.level_offsets(likelihood.conditional(draws), shown.levels[0])
+                found.append({**draws, **predictor.unpack(predictor.working(draws) + offsets)})
+        return found
 
 
 def _observe(design: Design, response: Response, with_history: Design) -> Observations:

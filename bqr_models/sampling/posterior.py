@@ -37,6 +37,9 @@ _VERSION = version("bqr-models")
 
 type _Starts = Sequence[Callable[[], Chain]]
 
+# These are fixed, so that the draws do not depend on which levels are reported.
+_OUTER_LEVELS = 0.1, 0.9
+
 
 def start_posterior(
     call: Call,
@@ -168,7 +171,9 @@ def _redraw(
     """Where the draws show that the warm-up chose too little thinning, go on once with more."""
     variables = {**first.variables, **regression.likelihood.derived(first.variables)}
     precision = np.float32 if layout.is_single else np.float64
-    factor = 2 if nearly_agree(regression.predictor.reported(variables, precision)) else 1
+    judged = [variables, *regression.draws_at(variables, _OUTER_LEVELS)]
+    is_near = any(nearly_agree(regression.predictor.reported(x, precision)) for x in judged)
+    factor = 2 if is_near else 1
     if regression.likelihood.switches_labels:
         needed = shortfall(np.moveaxis(variables["weight"], 2, 0))
         factor = max(factor, min(needed, MOST_SWEEPS // round(np.mean(first.sweeps))))

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bqr_models as bqr
 from bqr_models import progress
 from bqr_models.inference.cautions.review import data_cautions
+from bqr_models.kernels.joint.spline import MIDDLE
 from bqr_models.kernels.plumbing.chain import Chain
 from bqr_models.models.call import call_of
 from bqr_models.results.base import analysis_of
@@ -218,6 +219,22 @@ def test_the_data_are_not_blamed_for_a_stray_chain(table, stray, blamed):
     idata.posterior["intercept"].values[:stray] -= 100 * np.arange(1, stray + 1)[:, None]
     cautions = data_cautions(analysis_of(bqr.Fit(healthy.model, idata)).posteriors)
     assert any("the data say little" in caution for caution in cautions) == blamed
+
+
+@pytest.mark.parametrize("lower_tail_differs", [False, True])
+def test_a_joint_fit_is_redrawn_if_only_an_outer_level_misses(engel, lower_tail_differs):
+    regression = call_of(bqr.models.joint("foodexp ~ 1", engel)).regression
+    layout = regression.samplers("gibbs")[0].layout
+    recorded = 0.1 * np.random.default_rng(1).standard_normal((4, 1000, layout.width))
+    running = [Chain(lambda out, tuning: out.fill(0.5), slice(0)) for _ in range(4)]
+    starts = [lambda chain=chain: chain for chain in running]
+    layout.split(recorded)["shape"][:] = 0.0  # logistic errors, whose 0.1 quantile is -2.2
+    first = posterior._read(regression, layout, starts, recorded)
+    if lower_tail_differs:  # in one chain, by 0.6 of the intercept's sd
+        first.variables["knot_scale"][0, :, :MIDDLE] *= 1.03
+    run = {"draws": 1000, "tune": 1000, "cores": 1, "progressbar": False}
+    again = posterior._redraw(regression, layout, starts, first, run)
+    assert (again is not None) == lower_tail_differs
 
 
 @pytest.mark.parametrize(("gap", "redrawn"), [(0.0, False), (0.6, True), (3.0, False)])

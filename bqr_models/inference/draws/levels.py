@@ -67,9 +67,7 @@ def _view(whole: Posterior, likelihood: Likelihood, has_siblings: bool) -> Level
     regression, (level,) = whole.regression, likelihood.levels
     predictor = regression.predictor
     at_mu = whole.working.reshape(whole.standardised.shape)
-    offsets = whole.conditional.coefficients(level, len(whole.design.names)) / regression.data.scale
-    if predictor.basis is not None:
-        offsets = offsets @ np.linalg.inv(predictor.basis).T
+    offsets = regression.level_offsets(whole.conditional, level)
     if predictor.cone:
         offsets = offsets + _lacking(whole, predictor.cone, at_mu + offsets, level)
     return LevelView(
