@@ -129,11 +129,23 @@ def median_fit(rows: Rows, mean: Floats, variance: Floats) -> tuple[Floats, floa
     coefficients, size = np.eye(len(columns))[0] * np.median(response), 1.0
     for _ in range(_MEDIAN_ROUNDS):
         distance = np.abs(response - coefficients @ columns)
-        size = max(np.median(distance) or distance.mean(), 1e-12)
-        weighted = columns * (weights / size / np.maximum(distance, 0.3 * size))
-        precision = weighted @ columns.T + np.diag(1 / variance)
-        coefficients = np.linalg.lstsq(precision, weighted @ response + mean / variance)[0]
-    return coefficients, float(size)
+        size = max(typical_size(distance), 1e-12)
+        reweighted = rows._replace(weights=weights / size / np.maximum(distance, 0.3 * size))
+        coefficients = normal_fit(reweighted, mean, variance)
+    return coefficients, size
+
+
+def typical_size(residual: Floats) -> float:
+    """Return the median absolute residual, or the mean if most are zero."""
+    distance = np.abs(residual)
+    return float(np.median(distance) or distance.mean())
+
+
+def normal_fit(rows: Rows, mean: Floats, variance: Floats) -> Floats:
+    """Return the posterior mean under a normal prior, with each row's weight as its precision."""
+    weighted = rows.columns * rows.weights
+    precision = weighted @ rows.columns.T + np.diag(1 / variance)
+    return np.linalg.lstsq(precision, weighted @ rows.response + mean / variance)[0]
 
 
 def climb(loss: JointLoss, point: Floats, mean: Floats, variance: Floats) -> Floats:

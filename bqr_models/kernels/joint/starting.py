@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bqr_models.kernels.compiling import Floats
+from bqr_models.kernels.joint.curvature import normal_fit, typical_size
 from bqr_models.kernels.plumbing.rows import Index, Rows
 from bqr_models.kernels.structured.structure import Structure, Terms
 
@@ -56,17 +57,15 @@ def first_effects(
             # One more effect, of the errors' size, keeps the sd of a few groups from zero.
             squares = np.sum(effects[k] ** 2, axis=0) + (sd / _sizes(index)) ** 2
             sds[k] = np.sqrt(squares / (index.levels + 1))
-        left, weighted = rows.response - parts.sum(axis=0), rows.columns * weights
-        precision = weighted @ rows.columns.T + np.diag(1 / variance)
-        coefficients = np.linalg.lstsq(precision, weighted @ left + mean / variance)[0]
+        left = rows.response - parts.sum(axis=0)
+        coefficients = normal_fit(Rows(rows.columns, left, weights), mean, variance)
         residual = left - coefficients @ rows.columns
         sd = _error_sd(residual)
     return FirstEffects(effects, sds, parts.sum(axis=0))
 
 
 def _error_sd(residual: Floats) -> float:
-    distance = np.abs(residual)
-    return max(_SD_OVER_MEDIAN * float(np.median(distance) or distance.mean()), _LEAST_SD)
+    return max(_SD_OVER_MEDIAN * typical_size(residual), _LEAST_SD)
 
 
 def _sizes(index: Index) -> Floats:
